@@ -1,0 +1,48 @@
+"""Small predicates and one error format, shared by everything that validates settings."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+
+def is_number(value: Any) -> bool:
+    """A real number that is neither NaN nor a bool. Infinity counts."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def is_positive(value: Any) -> bool:
+    return is_number(value) and 0 < value < math.inf
+
+
+def is_non_negative(value: Any) -> bool:
+    return is_number(value) and 0 <= value < math.inf
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def refuse(subject: str, problems: Iterable[str]) -> None:
+    """Raise one ValueError that lists every problem, if there is any."""
+    found = list(problems)
+    if len(found) == 1:
+        raise ValueError(f"invalid {subject}: {found[0]}")
+    if found:
+        raise ValueError(f"invalid {subject}:" + "".join(f"\n  - {problem}" for problem in found))
+
+
+def missing_device(device: torch.device | str) -> str | None:
+    """Why this process cannot use `device`, in one line, or None if it can."""
+    device = torch.device(device)
+    if device.type in ("cpu", "meta"):
+        return None
+    module = getattr(torch, device.type, None)
+    count = module.device_count() if hasattr(module, "device_count") and module.is_available() else 0
+    if (device.index or 0) < count:
+        return None
+    return f"device '{device}' is not available: PyTorch sees {count} {device.type} devices here; use 'cpu'"

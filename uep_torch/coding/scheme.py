@@ -1,0 +1,160 @@
+"""What every scheme provides, and the parts that they share."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ..registry import PARTITIONS
+from . import decoder
+from .arrivals import Arrivals, count_tables
+from .decoder import System
+from .plan import Plan, Shape
+
+if TYPE_CHECKING:
+    from ..config import UEPConfig
+    from .partitions import Partition
+
+#: Plans behind a probability that has no closed form. Its standard error is at most 0.006.
+ESTIMATE_DRAWS = 8192
+
+
+class Scheme(ABC):
+    """A code, built once for a config.
+
+    A *window* is a set of blocks. Each task is a combination of the blocks of one window.
+    The defaults here describe a code whose workers draw windows at random, by `window_probs`.
+    """
+
+    #: Whether blocks are ranked and grouped by `class_sizes`.
+    has_classes: ClassVar[bool] = False
+    #: Whether a block is either recovered exactly or lost, which is what the loss formulas assume.
+    blockwise: ClassVar[bool] = True
+    #: `rescale` never divides by less than this: rare blocks would come back too large to train on.
+    least_chance: ClassVar[float] = 0.1
+
+    def __init__(self, config: UEPConfig) -> None:
+        self.config = config
+        partition = PARTITIONS[config.partition]
+        #: K, the number of blocks that the config asks for.
+        self.blocks: int = math.prod(config.grid) if partition.uses_grid else sum(config.class_sizes)
+        default = self.default_workers(self.blocks)
+        self.workers: int = default and (config.workers or default)
+        self.arrivals = Arrivals(config, self.workers, self.blocks)
+        self.partition = self.make_partition()
+        #: What the decoder solves for: K blocks, unless the scheme brings a partition of its own.
+        self.unknowns = self.partition.blocks
+        self.windows, self.window_probs = self.make_windows()
+        self._edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum()
+        self._work = functools.lru_cache(256)(functools.partial(self.partition.work, self.windows))
+        self._gains = functools.lru_cache(256)(self._find_gains)
+
+    @classmethod
+    def default_workers(cls, blocks: int) -> int:
+        return 15
+
+    @classmethod
+    def workers_wanted(cls, workers: int, blocks: int) -> str | None:
+        """None if the scheme can use this many workers; otherwise what it needs, in words."""
+        return None
+
+    def make_partition(self) -> Partition:
+        return PARTITIONS[self.config.partition](self.config, ranked=self.has_classes)
+
+    def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
+        """(windows, unknowns) which blocks each window holds, and (windows,) how often each is used."""
+        return np.ones((1, self.unknowns), dtype=bool), np.ones(1)
+
+    def assign(self, rng: np.random.Generator) -> np.ndarray:
+        """(workers,) each task's window."""
+        return self._edges.searchsorted(rng.random(self.workers), "right")
+
+    def coefficients(self, rng: np.random.Generator, windows: np.ndarray) -> np.ndarray:
+        """(workers, unknowns) each task's combination; zero outside its window."""
+        return self.partition.random_coefficients(rng, self.workers) * self.windows[windows]
+
+    @abstractmethod
+    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
+        """What these replies determine. Blocks must come in ascending order."""
+
+    def decoder(self, plan: Plan) -> np.ndarray:
+        """(unknowns, replies) the matrix that turns the plan's replies into blocks."""
+        return decoder.solve(plan.coefficients, plan.replies, plan.systems)
+
+    def share(self, replies: int, recovered: int) -> float:
+        return recovered / self.unknowns
+
+    @abstractmethod
+    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:
+        """(workers + 1, unknowns) each block's chance of recovery from 0, 1, ... replies.
+
+        `window_probs` is the mix of windows among those replies. None if there is no closed form.
+        """
+
+    def work(self, shape: Shape | None) -> np.ndarray:
+        """(windows,) a task's multiply-adds over 1/K of the product's. No shape means one that divides."""
+        return self._work(shape)
+
+    def charged_work(self, shape: Shape | None) -> np.ndarray | None:
+        return self._work(shape) if self.config.charge_work else None
+
+    def closed_form(self, deadline: float, work: np.ndarray) -> np.ndarray | None:
+        """(unknowns,) each block's chance of recovery by the deadline, if a formula gives it."""
+        if not self.arrivals.alike and np.ptp(work) > 0:
+            return None  # slow workers would reply with another mix of windows than quick ones
+        replied = self.arrivals.chances(deadline, work) * self.window_probs
+        mix = replied.sum(0) / replied.sum() if replied.any() else self.window_probs
+        table = self.recovery_table(mix)
+        return None if table is None else count_tables(replied.sum(1))[-1] @ table
+
+    def chances_by(self, deadline: float, work: np.ndarray | None) -> np.ndarray:
+        """(unknowns,) each block's chance of recovery by the deadline: exact, or else estimated."""
+        exact = self.closed_form(deadline, np.ones(len(self.windows)) if work is None else work)
+        if exact is None:
+            return self._estimate(work, lambda plan: plan.receive_by(deadline))
+        return exact.clip(0, 1)
+
+    def chances_from(self, received: int) -> np.ndarray:
+        """(unknowns,) each block's chance of recovery from `received` replies."""
+        table = self.recovery_table(self.window_probs)
+        if table is None:
+            return self._estimate(None, lambda plan: plan.receive(list(range(received))))
+        return table[received].clip(0, 1)
+
+    def _estimate(self, work: np.ndarray | None, receive: Callable[[Plan], None]) -> np.ndarray:
+        counts = np.zeros(self.unknowns)
+        for seed in range(ESTIMATE_DRAWS):
+            plan = Plan(self, seed, work, np.finfo(float).eps)
+            receive(plan)
+            counts[list(plan.blocks)] += 1
+        return counts / ESTIMATE_DRAWS
+
+    def gains(self, shape: Shape) -> np.ndarray | None:
+        """(unknowns,) the factors by which `rescale` multiplies blocks, or None if all are 1."""
+        work = self.charged_work(shape)
+        return self._gains(None if work is None else tuple(work.tolist()))
+
+    def _find_gains(self, work: tuple[float, ...] | None) -> np.ndarray | None:
+        chances = self.chances_by(self.config.tmax, None if work is None else np.array(work))
+        return None if chances.min() > 1 - 1e-12 else 1 / chances.clip(self.least_chance)
+
+    @functools.cached_property
+    def lossless(self) -> bool:
+        """Whether every product is recovered whole, whatever the draw."""
+        if self.config.grad_threshold or self.config.value_threshold:
+            return False
+        if not self.workers:
+            return True
+        if self.config.tmax < math.inf or not isinstance(self.config.backend, str):
+            return False
+        return self.surely_complete(int((self.arrivals.chances(math.inf, np.ones(1)) == 1).sum()))
+
+    def surely_complete(self, replies: int) -> bool:
+        """Whether any `replies` replies recover everything."""
+        table = self.recovery_table(self.window_probs)
+        return table is not None and bool(table[replies].min() == 1)

@@ -1,0 +1,66 @@
+"""What `now` and `ew` share: ranked blocks in classes, and windows drawn class by class."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from abc import abstractmethod
+
+import numpy as np
+
+from ..decoder import System, in_row_space
+from ..partitions import Tiles
+from ..plan import Plan
+from ..scheme import Scheme
+
+
+class ClassedScheme(Scheme):
+    """With the `stacked` encoding there is one window a class. With `factored` there is one a tile."""
+
+    has_classes = True
+
+    @functools.cached_property
+    def classes(self) -> list[range]:
+        """Each class's blocks."""
+        edges = [0, *itertools.accumulate(self.config.class_sizes)]
+        return [range(start, stop) for start, stop in itertools.pairwise(edges)]
+
+    @abstractmethod
+    def covers(self, drawn: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Whether the window of a drawn class holds another class. Tile rows and columns follow suit."""
+
+    @abstractmethod
+    def class_systems(self, plan: Plan, by_class: list[list[int]]) -> list[System]:
+        """What the replies from each class's window determine, with the `stacked` encoding."""
+
+    @abstractmethod
+    def class_table(self, window_probs: np.ndarray) -> np.ndarray:
+        """(workers + 1, classes) each class's chance of recovery, with the `stacked` encoding."""
+
+    def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.array(self.config.class_sizes)
+        probs = np.array(self.config.window_probs) / sum(self.config.window_probs)
+        if self.config.encoding == "stacked":
+            levels = np.arange(len(sizes))
+            return self.covers(levels[:, None], levels.repeat(sizes)), probs
+        assert isinstance(self.partition, Tiles)
+        row, column = self.partition.row_of, self.partition.column_of
+        rectangles = self.covers(row[:, None], row) & self.covers(column[:, None], column)
+        return rectangles, (probs / sizes).repeat(sizes)
+
+    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
+        if not replies:
+            return []
+        if self.config.encoding == "factored":
+            blocks = in_row_space(plan.coefficients[replies], plan.eps)
+            return [System(replies, blocks)] if blocks else []
+        by_class: list[list[int]] = [[] for _ in self.classes]
+        windows = plan.windows.tolist()
+        for worker in replies:
+            by_class[windows[worker]].append(worker)
+        return self.class_systems(plan, by_class)
+
+    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:
+        if self.config.encoding == "factored":
+            return None
+        return self.class_table(window_probs).repeat(self.config.class_sizes, axis=1)

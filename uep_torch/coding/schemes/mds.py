@@ -1,0 +1,24 @@
+"""`mds`: every task combines all blocks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..decoder import System
+from ..plan import Plan
+from ..scheme import Scheme
+
+
+class MDS(Scheme):
+    """Any K replies recover everything, and fewer recover nothing. That holds for both encodings."""
+
+    @classmethod
+    def workers_wanted(cls, workers: int, blocks: int) -> str | None:
+        return f"at least {blocks}" if workers < blocks else None
+
+    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
+        blocks = range(self.blocks)
+        return [System(replies, blocks)] if plan.solvable(replies, blocks) else []
+
+    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray:
+        return np.outer(np.arange(self.workers + 1) >= self.blocks, np.ones(self.blocks))

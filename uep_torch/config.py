@@ -1,0 +1,190 @@
+"""`UEPConfig`: how a product is cut, coded, waited for and executed."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from .checks import is_count, is_non_negative, is_number, is_positive, refuse
+from .latency import Exponential, Latency
+from .registry import BACKENDS, PARTITIONS, SCHEMES, unknown
+
+if TYPE_CHECKING:
+    from .backends import Backend
+    from .coding import Scheme
+
+FORMAT_VERSION = 1
+MAX_WORKERS = 4096
+MAX_BLOCKS = 1024
+NORMS = ("l1", "l2")
+ENCODINGS = ("stacked", "factored")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UEPConfig:
+    """Settings of one coded product. Frozen and checked when built; vary one with `dataclasses.replace`.
+
+    Args:
+        scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew` or `weighted`.
+        partition: `rxc` cuts the result into tiles; `cxr` cuts the inner dimension.
+        tmax: The deadline, from 0 to `inf`.
+        workers: The number of workers, or None for the scheme's default.
+        grid: Tile rows and columns, for `rxc`.
+        class_sizes: Blocks in each class, most important first.
+        window_probs: The chance that a worker draws each class.
+        class_shares: Each class's share of the inner dimension, for `cxr`. None means equal shares.
+        norm: What ranks a row or column: `l1` or `l2`.
+        latency: The distribution F of a worker's time.
+        omega: Times follow F(omega·t). None means blocks / workers, or 1 for measured times.
+        slowdowns: One factor on the time of each slow worker; `inf` is a dead one. The rest have 1.
+        charge_work: Multiply a task's time by its multiply-adds over those of one block.
+        encoding: `stacked` combines block products; `factored` multiplies two combinations (`rxc` only).
+        rescale: Divide each recovered block by its probability of recovery.
+        grad_threshold: Zero the entries of an incoming gradient that are no larger than this.
+        value_threshold: The same for weights, inputs and both operands of `matmul`.
+        backend: `simulated`, `coded` or a `DaskBackend`.
+        device: Where block products run. None means the operands' device.
+    """
+
+    scheme: str = "ew"
+    partition: str = "rxc"
+    tmax: float = 0.5
+    workers: int | None = None
+    grid: tuple[int, int] = (3, 3)
+    class_sizes: tuple[int, ...] = (1, 2, 6)
+    window_probs: tuple[float, ...] = (0.45, 0.35, 0.20)
+    class_shares: tuple[float, ...] | None = None
+    norm: str = "l1"
+    latency: Latency = Exponential(rate=0.5)  # noqa: RUF009 - frozen
+    omega: float | None = None
+    slowdowns: tuple[float, ...] = ()
+    charge_work: bool = False
+    encoding: str = "stacked"
+    rescale: bool = False
+    grad_threshold: float = 0.0
+    value_threshold: float = 0.0
+    backend: str | Backend = "simulated"
+    device: torch.device | str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("scheme", "partition", "norm", "encoding", "backend"):
+            if isinstance(value := getattr(self, name), str):
+                object.__setattr__(self, name, value.strip().lower())
+        for name in ("grid", "class_sizes", "window_probs", "class_shares", "slowdowns"):
+            value = getattr(self, name)
+            value = value.tolist() if hasattr(value, "tolist") else value
+            if isinstance(value, Iterable) and not isinstance(value, str):
+                value = tuple(value)
+            object.__setattr__(self, name, value)
+        faults = _field_problems(self)
+        refuse("UEPConfig", [*faults.values(), *_joint_problems(self, set(faults))])
+
+    @functools.cached_property
+    def _scheme(self) -> Scheme:
+        """The scheme's tables for this config, built once and shared by every product."""
+        return SCHEMES[self.scheme](self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {"format_version": FORMAT_VERSION, **fields}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = dict(state)
+        if fields.pop("format_version") > FORMAT_VERSION:
+            raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
+        UEPConfig.__init__(self, **fields)
+
+
+def _each(values: Any, test: Callable[[Any], bool]) -> bool:
+    return isinstance(values, tuple) and all(test(value) for value in values)
+
+
+def _sums_to_one(values: Any, test: Callable[[Any], bool]) -> bool:
+    return _each(values, test) and math.isclose(sum(values), 1, abs_tol=1e-6)
+
+
+def _is_device(value: Any) -> bool:
+    try:
+        return isinstance(value, str | torch.device) and torch.device(value) is not None
+    except RuntimeError:
+        return False
+
+
+def _field_problems(c: UEPConfig) -> dict[str, str]:
+    """What is wrong with each field on its own."""
+    problems = {}
+    choices: dict[str, Iterable[str]] = {
+        "scheme": SCHEMES, "partition": PARTITIONS, "norm": NORMS, "encoding": ENCODINGS, "backend": BACKENDS,
+    }  # fmt: skip
+    if hasattr(c.backend, "product"):
+        del choices["backend"]
+    for name, names in choices.items():
+        if getattr(c, name) not in list(names):
+            problems[name] = unknown(name, getattr(c, name), names)
+    rules = {
+        "tmax": (is_number(c.tmax) and c.tmax >= 0, "a deadline from 0 to inf"),
+        "workers": (
+            c.workers is None or (is_count(c.workers) and c.workers <= MAX_WORKERS),
+            f"a whole number from 1 to the limit of {MAX_WORKERS}",
+        ),
+        "grid": (_each(c.grid, is_count) and len(c.grid) == 2, "two positive whole numbers"),
+        "class_sizes": (_each(c.class_sizes, is_count) and c.class_sizes != (), "positive whole numbers"),
+        "window_probs": (_sums_to_one(c.window_probs, is_non_negative), "probabilities that sum to 1"),
+        "class_shares": (
+            c.class_shares is None or _sums_to_one(c.class_shares, is_positive),
+            "positive shares that sum to 1",
+        ),
+        "latency": (isinstance(c.latency, Latency), "a latency model, such as Exponential(rate=0.5)"),
+        "omega": (c.omega is None or is_positive(c.omega), "a positive number"),
+        "slowdowns": (
+            _each(c.slowdowns, lambda factor: is_number(factor) and factor > 0),
+            "positive factors, with inf for a dead worker",
+        ),
+        "charge_work": (isinstance(c.charge_work, bool), "True or False"),
+        "rescale": (isinstance(c.rescale, bool), "True or False"),
+        "grad_threshold": (is_non_negative(c.grad_threshold), "zero or a positive number"),
+        "value_threshold": (is_non_negative(c.value_threshold), "zero or a positive number"),
+        "device": (c.device is None or _is_device(c.device), "a device such as 'cpu' or 'cuda:0'"),
+    }
+    for name, (holds, wanted) in rules.items():
+        if not holds:
+            problems[name] = f"{name} must be {wanted}, not {getattr(c, name)!r}"
+    return problems
+
+
+def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
+    """What is wrong between fields. A field that is unused and left at its default is never at fault."""
+    scheme = None if "scheme" in faulty else SCHEMES[c.scheme]
+    partition = None if "partition" in faulty else PARTITIONS[c.partition]
+    has_classes = scheme is not None and scheme.has_classes
+
+    def matters(name: str, used: bool) -> bool:
+        return name not in faulty and (used or getattr(c, name) != getattr(UEPConfig, name))
+
+    if partition and c.encoding == "factored" and partition.why_not_factored:
+        yield partition.why_not_factored
+    if "class_sizes" not in faulty:
+        for name in ("window_probs", "class_shares"):
+            values = getattr(c, name)
+            if values is not None and matters(name, has_classes) and len(values) != len(c.class_sizes):
+                yield f"{name} has {len(values)} entries, but class_sizes has {len(c.class_sizes)} classes"
+    if faulty & {"grid", "class_sizes"}:
+        return
+    tiles, classed = math.prod(c.grid), sum(c.class_sizes)
+    gridded = partition is None or partition.uses_grid
+    if tiles != classed and matters("grid", gridded) and matters("class_sizes", has_classes or not gridded):
+        yield f"class_sizes {c.class_sizes} add up to {classed} blocks, but the grid {c.grid} has {tiles}"
+    blocks = tiles if gridded else classed
+    if blocks > MAX_BLOCKS:
+        yield f"{blocks} blocks are past the limit of {MAX_BLOCKS}; use a smaller grid or class_sizes"
+    elif scheme and "workers" not in faulty and (default := scheme.default_workers(blocks)):
+        workers = c.workers or default
+        if wanted := scheme.workers_wanted(workers, blocks):
+            yield f"scheme {c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
+        if "slowdowns" not in faulty and len(c.slowdowns) > workers:
+            yield f"slowdowns has {len(c.slowdowns)} entries, but there are only {workers} workers"

@@ -1,0 +1,27 @@
+"""The paper's latency model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import is_positive
+from .base import Latency
+
+
+@dataclass(frozen=True)
+class Exponential(Latency):
+    """F(t) = 1 − exp(−rate·t). The mean time is 1 / rate."""
+
+    rate: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not is_positive(self.rate):
+            raise ValueError(f"the rate of an exponential latency must be positive, not {self.rate!r}")
+
+    def cdf(self, time: np.ndarray) -> np.ndarray:
+        return -np.expm1(-self.rate * np.maximum(time, 0))
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.exponential(1 / self.rate, count)

@@ -1,0 +1,147 @@
+"""What the layers share: their configs, and the road from `forward` to the two gradient products."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..config import UEPConfig
+from ..product import approximate, checked
+
+
+class Gradients:
+    """A layer's configs at one moment. A forward pass keeps them for its backward pass."""
+
+    __slots__ = ("input_config", "layer", "weight_config")
+
+    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
+        self.layer = weakref.ref(layer)
+        self.input_config = config
+        self.weight_config = weight_grad_config or config
+
+    def product(self, kind: str, grad: Tensor, other: Tensor, seed: int, alarm: Tensor) -> Tensor:
+        """`grad @ other` for the input's gradient or the weight's, with `alarm` added if any of it is lost."""
+        of_weight = kind == "weight_grad"
+        config = self.weight_config if of_weight else self.input_config
+        # torch stores a weight as (out, in), so the product Xᵀ·G is wanted transposed.
+        result, whole = approximate(
+            grad,
+            other,
+            config,
+            2 * seed + of_weight,
+            a_threshold=config.grad_threshold,
+            kind=kind,
+            layer=self.layer(),
+            flipped=of_weight,
+        )
+        return result if whole else result.add_(alarm)
+
+    def require_lossless(self, what: str) -> None:
+        """Allow `what` only if the gradients are exact, for then plain autograd gives the right answer."""
+        if not (self.input_config._scheme.lossless and self.weight_config._scheme.lossless):
+            raise RuntimeError(
+                f"{what} cannot pass through a UEP layer that may lose blocks: its gradients are random "
+                "approximations. Call model.eval(), or use UEPConfig(scheme='exact'), for exact derivatives."
+            )
+
+
+def overflow_alarm(grad: Tensor) -> Tensor:
+    """A scalar that is zero, or NaN if `grad` holds an inf or a NaN. Losing a block must not hide one."""
+    return (grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()).mul_(0)
+
+
+def under_transform() -> bool:
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def needs_autograd(gradients: Gradients, grad: Tensor) -> bool:
+    """Whether this backward pass is itself differentiated or batched. Raises if that cannot be right."""
+    if torch.is_grad_enabled():
+        gradients.require_lossless("A second derivative (create_graph=True)")
+    elif under_transform() or torch._C._functorch.is_legacy_batchedtensor(grad):
+        gradients.require_lossless("A batched backward pass (vmap, is_grads_batched)")
+    else:
+        return False
+    return True
+
+
+def autocast_operands(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Cast as autocast would, but outside the Function, so that its backward pass sees one dtype."""
+    device = x.device.type
+    if device == "meta" or not torch.is_autocast_enabled(device):
+        return x, weight, bias
+    dtype = torch.get_autocast_dtype(device)
+
+    def cast(tensor: Tensor) -> Tensor:
+        return tensor.to(dtype) if tensor.is_floating_point() and tensor.dtype != torch.float64 else tensor
+
+    return cast(x), cast(weight), None if bias is None else cast(bias)
+
+
+# A custom op cannot take a Python object. A compiled graph gets a ticket instead: a tensor that holds a
+# number to look up. Being an input and no constant, it lets a config change without a recompilation.
+_by_ticket: dict[int, Gradients] = {}
+_numbers = itertools.count()
+
+
+def _issue_ticket(gradients: Gradients) -> Tensor:
+    number = next(_numbers)
+    with torch.inference_mode(False):
+        ticket = torch.full((), number, device="cpu")
+    _by_ticket[number] = gradients
+    weakref.finalize(ticket.untyped_storage(), _by_ticket.pop, number, None)
+    return ticket
+
+
+def redeem(ticket: Tensor) -> Gradients:
+    return _by_ticket[int(ticket)]
+
+
+class CodedLayer(nn.Module):
+    """Gives a layer its two configs. It adds no parameter, buffer or random state."""
+
+    _config: UEPConfig
+    _weight_grad_config: UEPConfig | None
+    _gradients: Gradients
+    _ticket: Tensor
+
+    def _configure(self, config: UEPConfig | None, weight_grad_config: UEPConfig | None) -> None:
+        config = checked(config)
+        self._weight_grad_config = None if weight_grad_config is None else checked(weight_grad_config)
+        self._config = config
+        self._gradients = Gradients(self, config, weight_grad_config)
+        self._ticket = _issue_ticket(self._gradients)
+
+    @property
+    def config(self) -> UEPConfig:
+        """How both gradients are coded. Assign a new one at any time; the next forward pass uses it."""
+        return self._config
+
+    @config.setter
+    def config(self, config: UEPConfig) -> None:
+        self._configure(config, self._weight_grad_config)
+
+    @property
+    def weight_grad_config(self) -> UEPConfig | None:
+        """If set, this replaces `config` for the weight's gradient."""
+        return self._weight_grad_config
+
+    @weight_grad_config.setter
+    def weight_grad_config(self, config: UEPConfig | None) -> None:
+        self._configure(self._config, config)
+
+    def extra_repr(self) -> str:
+        config = self._config
+        return f"{super().extra_repr()}, scheme={config.scheme}, partition={config.partition}, tmax={config.tmax}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in ("_gradients", "_ticket")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._configure(self._config, self._weight_grad_config)

@@ -1,0 +1,133 @@
+"""`UEPLinear`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..config import UEPConfig
+from ..product import draw_seed
+from .base import (
+    CodedLayer,
+    Gradients,
+    autocast_operands,
+    needs_autograd,
+    overflow_alarm,
+    redeem,
+    under_transform,
+)
+
+
+class UEPLinear(CodedLayer, nn.Linear):
+    """An `nn.Linear` whose two gradient matmuls are coded and cut off at a deadline.
+
+    The forward pass and the bias gradient are exact, and so is everything in `eval()` mode.
+    In training mode each call takes one draw from torch's global CPU generator.
+
+    Args:
+        config: How the gradients are coded. Defaults to `UEPConfig()`.
+        weight_grad_config: If given, this replaces `config` for the weight's gradient.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        config: UEPConfig | None = None,
+        weight_grad_config: UEPConfig | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, device, dtype)
+        self._configure(config, weight_grad_config)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """(..., in_features) to (..., out_features)."""
+        if not self.training:
+            return F.linear(input, self.weight, self.bias)
+        compiling = torch.compiler.is_compiling()
+        if not compiling and under_transform():
+            self._gradients.require_lossless("A torch.func transform or forward-mode AD")
+            return F.linear(input, self.weight, self.bias)
+        # Drawn even under no_grad: reentrant checkpointing must see the same later dropout masks twice.
+        seed = draw_seed()
+        x, weight, bias = autocast_operands(input, self.weight, self.bias)
+        if x.dim() != 2:  # reshaped out here, because a Function's output may not be a view if changed in place
+            x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+        if compiling:
+            output = _CompiledLinear.apply(x, weight, bias, self._ticket, seed)
+        else:
+            output = _Linear.apply(x, weight, bias, self._gradients, seed)
+        return output if input.dim() == 2 else output.view(*input.shape[:-1], weight.shape[0])
+
+
+def _coded_gradients(
+    gradients: Gradients, seed: int, grad: Tensor, x: Tensor | None, weight: Tensor | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """The gradient of the input, if `weight` is given, and that of the weight, if `x` is."""
+    alarm = overflow_alarm(grad)
+    if grad.is_complex():
+        x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
+    return (
+        None if weight is None else gradients.product("input_grad", grad, weight, seed, alarm),
+        None if x is None else gradients.product("weight_grad", grad.t(), x.to_dense(), seed, alarm),
+    )
+
+
+class _Linear(torch.autograd.Function):
+    """The eager route. It skips the custom op, whose dispatch costs more than a small product."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor) -> Tensor:
+        needs = ctx.needs_input_grad
+        ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
+        ctx.gradients, ctx.seed = how, seed
+        return F.linear(x, weight, bias)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, weight = ctx.saved_tensors
+        if needs_autograd(ctx.gradients, grad):
+            grad_x = None if weight is None else grad.mm(weight.conj())
+            grad_weight = None if x is None else grad.t().mm(x.conj())
+        else:
+            grad_x, grad_weight = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight)
+        return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None, None
+
+
+@torch.library.custom_op("uep_torch::linear_gradients", mutates_args=())
+def _linear_gradients(
+    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None
+) -> list[Tensor]:
+    found = _coded_gradients(redeem(ticket), int(seed), grad, x, weight)
+    return [each for each in found if each is not None]
+
+
+@_linear_gradients.register_fake
+def _(ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None) -> list[Tensor]:
+    shapes = [] if weight is None else [(grad.shape[0], weight.shape[1])]
+    shapes += [] if x is None else [(grad.shape[1], x.shape[1])]
+    return [grad.new_empty(shape) for shape in shapes]
+
+
+class _CompiledLinear(torch.autograd.Function):
+    """The route that `torch.compile` traces: the products stay inside one opaque op."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor) -> Tensor:
+        ctx.save_for_backward(ticket, seed, x, weight)
+        return F.linear(x, weight, bias)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        ticket, seed, x, weight = ctx.saved_tensors
+        of_x, of_weight, of_bias = ctx.needs_input_grad[:3]
+        found = _linear_gradients(ticket, seed, grad, x if of_weight else None, weight if of_x else None)
+        grad_bias = grad.sum(0) if of_bias else None
+        return found[0] if of_x else None, found[-1] if of_weight else None, grad_bias, None, None

@@ -1,0 +1,97 @@
+"""One approximate product: draw its plan, run it on the backend, and report it."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from . import backends, observing  # noqa: F401 - backends registers their names
+from .coding import draw_plan
+from .coding.plan import DTYPES
+from .config import UEPConfig
+from .registry import BACKENDS
+
+
+def draw_seed() -> Tensor:
+    """One draw from torch's global CPU generator, whatever the default device."""
+    return torch.randint(1 << 62, (), device="cpu")
+
+
+def sparsify(x: Tensor, threshold: float) -> Tensor:
+    """Zero the entries that are no larger than the threshold. NaN stays."""
+    if not threshold:
+        return x
+    return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
+
+
+def approximate(
+    a: Tensor,
+    b: Tensor,
+    config: UEPConfig,
+    seed: int,
+    *,
+    a_threshold: float,
+    kind: str = "matmul",
+    layer: nn.Module | None = None,
+    flipped: bool = False,
+) -> tuple[Tensor, bool]:
+    """The approximate `a @ b`, and whether it was recovered whole. Call it with autograd off.
+
+    With `flipped`, the product that is cut and coded is `b.T @ a.T`, and its transpose is returned.
+    """
+    (m, n), p = a.shape, b.shape[1]
+    if not (m and n and p) or a.is_meta:
+        return a.new_zeros(m, p), True
+    device = a.device.type
+    if torch.is_autocast_enabled(device):  # it would code in half precision
+        with torch.autocast(device, enabled=False):
+            return approximate(
+                a, b, config, seed, a_threshold=a_threshold, kind=kind, layer=layer, flipped=flipped
+            )
+    plan = draw_plan(config, seed, (p, n, m) if flipped else (m, n, p), a.dtype)
+    plan.flipped = flipped
+    backend = BACKENDS[config.backend] if isinstance(config.backend, str) else config.backend
+    result = backend.product(sparsify(a, a_threshold), sparsify(b, config.value_threshold), plan)
+    if observing.watchers:
+        observing.report(plan, layer, kind, a, b, result)
+    return result, plan.share == 1
+
+
+def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
+    """Approximate `a @ b` from the workers that reply in time. A block that is lost is zero.
+
+    Each call takes one draw from torch's global CPU generator. The result carries no gradient.
+
+    Args:
+        a: (m, n).
+        b: (n, p), of the same floating-point dtype and on the same device.
+        config: Defaults to `UEPConfig()`.
+
+    Returns:
+        (m, p).
+    """
+    config = checked(config)
+    check_operands(a, b)
+    with torch.no_grad():
+        return approximate(a, b, config, int(draw_seed()), a_threshold=config.value_threshold)[0]
+
+
+def checked(config: UEPConfig | None) -> UEPConfig:
+    """The config itself, or the default one for None."""
+    if config is None:
+        return UEPConfig()
+    if not isinstance(config, UEPConfig):
+        raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
+    return config
+
+
+def check_operands(a: Tensor, b: Tensor) -> None:
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        raise TypeError("the operands must be tensors; convert them with torch.as_tensor")
+    if a.dim() != 2 or b.dim() != 2 or a.shape[1] != b.shape[0]:
+        raise ValueError(f"the operands must be (m, n) and (n, p), not {tuple(a.shape)} and {tuple(b.shape)}")
+    if a.dtype != b.dtype or a.dtype not in DTYPES:
+        raise TypeError(f"the operands must share one floating-point dtype, not {a.dtype} and {b.dtype}")
+    if a.device != b.device:
+        raise ValueError(f"the operands must be on one device, not {a.device} and {b.device}")
