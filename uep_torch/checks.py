@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -27,13 +28,25 @@ def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
+_ITEM = "\n  - "
+
+
 def refuse(subject: str, problems: Iterable[str]) -> None:
     """Raise one ValueError that lists every problem, if there is any."""
     found = list(problems)
     if len(found) == 1:
         raise ValueError(f"invalid {subject}: {found[0]}")
     if found:
-        raise ValueError(f"invalid {subject}:" + "".join(f"\n  - {problem}" for problem in found))
+        raise ValueError(_ITEM.join([f"invalid {subject}:", *found]))
+
+
+def problems_of(build: Callable[[], object]) -> list[str]:
+    """The problems that `build` raises, one by one, so that they can join a longer list."""
+    try:
+        build()
+    except ValueError as error:
+        return re.sub(r"^invalid \w+:\s+(- )?", "", str(error)).split(_ITEM)
+    return []
 
 
 def missing_device(device: torch.device | str) -> str | None:

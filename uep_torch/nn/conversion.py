@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize
 from ..config import UEPConfig
 from ..product import checked
 from .base import CodedLayer
+from .conv import UEPConv2d
 from .linear import UEPLinear
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -22,6 +23,8 @@ def convert(
     model: Model,
     config: UEPConfig | None = None,
     filter: Callable[[nn.Module, str], bool] | None = None,
+    *,
+    convolutions: bool = False,
 ) -> Model:
     """Make every `nn.Linear` in `model` a `UEPLinear`, in place, and return the model.
 
@@ -33,15 +36,18 @@ def convert(
         model: Any module, a bare `nn.Linear` included.
         config: Defaults to `UEPConfig()`.
         filter: Called as `filter(layer, name)`. A layer is converted if it passes under any of its names.
+        convolutions: Also make every `nn.Conv2d` a `UEPConv2d`.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"convert takes an nn.Module, not a {type(model).__name__}")
     config = checked(config)
     targets: dict[type[nn.Module], type[CodedLayer]] = {nn.Linear: UEPLinear}
+    if convolutions:
+        targets[nn.Conv2d] = UEPConv2d
     # Chosen before anything changes, so that a filter that raises leaves the model as it was.
     chosen: dict[nn.Module, str] = {}
     for name, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, tuple(targets)) and (filter is None or filter(module, name)):
+        if isinstance(module, (*targets, CodedLayer)) and (filter is None or filter(module, name)):
             chosen.setdefault(module, name or "the root")
     never_called = {module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)}
     left: dict[str, list[str]] = {}

@@ -6,6 +6,7 @@ from .ew import ExpandingWindows
 from .exact import Exact
 from .mds import MDS
 from .now import NonOverlappingWindows
+from .weighted import Weighted
 
 SCHEMES["exact"] = Exact
 SCHEMES["uncoded"] = Uncoded
@@ -13,3 +14,4 @@ SCHEMES["repetition"] = Repetition
 SCHEMES["mds"] = MDS
 SCHEMES["now"] = NonOverlappingWindows
 SCHEMES["ew"] = ExpandingWindows
+SCHEMES["weighted"] = Weighted

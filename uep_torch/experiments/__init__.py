@@ -1,0 +1,1 @@
+"""The training runs, comparisons and figures behind the command line. Not a public interface."""

@@ -1,0 +1,4 @@
+import contextlib
+@contextlib.contextmanager
+def backend_for(settings, config):
+    yield config

@@ -1,0 +1,45 @@
+"""What a dataset is, and where it is kept."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+CLASSES = 10
+
+
+class Split(NamedTuple):
+    """(count, channels, height, width) bytes and their (count,) labels."""
+
+    images: Tensor
+    labels: Tensor
+
+    def part(self, index: slice | Tensor) -> Split:
+        return Split(self.images[index], self.labels[index])
+
+    def to(self, device: str) -> Split:
+        return Split(self.images.to(device), self.labels.to(device))
+
+
+class Dataset(NamedTuple):
+    """
+    Attributes:
+        name: What `summary.json` calls it.
+        epoch_images: Images in an epoch. A sample is cycled to make up as many as the whole set has.
+        notice: What the user must be told about this data, if anything.
+        whole: False for a sample.
+    """
+
+    name: str
+    train: Split
+    test: Split
+    epoch_images: int
+    notice: str | None = None
+    whole: bool = True
+
+
+def cache_dir() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "uep-torch"

@@ -1,0 +1,217 @@
+"""The training loop that every run shares."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from ..checks import missing_device
+from ..config import UEPConfig
+from . import data
+from .board import Board
+from .cluster import backend_for
+from .errors import UserError
+from .run_folder import Row, RunFolder, load_checkpoint, save_checkpoint
+from .settings import CLUSTER, Settings
+from .trainer import Trainer
+
+#: `train_accuracy` in a summary is the mean of this many last steps.
+LAST_STEPS = 100
+
+
+@dataclasses.dataclass
+class Progress:
+    """What a checkpoint holds beside the weights."""
+
+    epoch: int = 0
+    step: int = 0
+    warmup_end: int | None = None  # the epoch after which stragglers began
+    simulated_time: float = 0.0
+    seconds: float = 0.0
+    metrics_size: int = 0
+    status: str = "running"  # then "finished", "reached" (a stop accuracy) or "diverged"
+
+    def last_epoch(self, settings: Settings) -> int:
+        if self.warmup_end is None:
+            return settings.epochs
+        return self.warmup_end + max(0, settings.epochs - settings.warmup_epochs)
+
+
+def check_devices(settings: Settings) -> None:
+    remote = settings.backend == CLUSTER and settings.scheduler  # then the workers' devices are their own
+    for device in (settings.device, None if remote else settings.product_device):
+        if device and (problem := missing_device(device)):
+            raise UserError(problem)
+
+
+def train(settings: Settings, folder: RunFolder, say: Callable[[str], None] | None = None) -> dict[str, Any]:
+    """Run or resume a training run, and return its summary. With `say`, it shows notices and progress."""
+    check_devices(settings)
+    folder.check_usable(settings)
+    if summary := folder.read_summary():
+        return summary
+    if settings.threads:
+        torch.set_num_threads(settings.threads)
+    dataset = data.load(settings.task, settings.data_dir, settings.offline)
+    if say and dataset.notice:
+        say(dataset.notice)
+    trainer, config = Trainer(settings, dataset), settings.config()
+    inputs = {"dataset": dataset.name, "images": len(dataset.train.labels), "latency": repr(config.latency)}
+    # Whatever can be refused is tried before the folder is made, so that a mistake leaves nothing behind.
+    progress = Progress() if folder.checkpoint.exists() else _start(trainer, inputs)
+    with backend_for(settings, config) as config, folder.claim(settings):
+        if folder.checkpoint.exists():
+            progress = _restore(trainer, folder.checkpoint, inputs)
+        folder.cut_rows(progress.metrics_size)
+        with contextlib.closing(Board(folder.path, settings)) as board:
+            board.write(folder.read_rows())
+            _run_epochs(trainer, config, progress, folder, board, inputs, quiet=say is None)
+        folder.write_summary(_summarise(trainer, progress, folder.read_rows(), dataset.name))
+    return folder.read_summary() or {}
+
+
+def _start(trainer: Trainer, inputs: dict[str, Any]) -> Progress:
+    settings = trainer.settings
+    if not settings.warm_start:
+        return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
+    path = Path(settings.warm_start)
+    warm = _restore(trainer, RunFolder(path).warmup if path.is_dir() else path, {"dataset": inputs["dataset"]})
+    return Progress(epoch=warm.epoch, step=warm.step, warmup_end=warm.epoch)
+
+
+def _restore(trainer: Trainer, path: Path, inputs: dict[str, Any]) -> Progress:
+    saved = load_checkpoint(path)
+    try:
+        for name, value in inputs.items():
+            if saved["inputs"][name] != value:
+                raise UserError(
+                    f"{path} was made with {name} {saved['inputs'][name]}, but this run has {value}; "
+                    "use the same input, or start anew"
+                )
+        trainer.model.load_state_dict(saved["model"])
+        return Progress(**saved["progress"])
+    except (KeyError, TypeError, RuntimeError):
+        raise UserError(f"{path} is no checkpoint of this network; use one from a run of the same task") from None
+
+
+def _run_epochs(
+    trainer: Trainer,
+    config: UEPConfig,
+    progress: Progress,
+    folder: RunFolder,
+    board: Board,
+    inputs: dict[str, Any],
+    *,
+    quiet: bool,
+) -> None:
+    settings = trainer.settings
+    with tqdm(initial=progress.step, unit="step", disable=quiet, mininterval=0.5, dynamic_ncols=True) as bar:
+        while progress.status == "running":
+            if progress.warmup_end is not None:
+                trainer.use(config)
+            bar.total = progress.step + (progress.last_epoch(settings) - progress.epoch) * trainer.epoch_steps
+            started = time.perf_counter()
+            rows = _epoch(trainer, progress, bar)
+            progress.seconds += time.perf_counter() - started
+            warmed = _close_epoch(trainer, progress, rows)
+            # Rows go first. If the checkpoint then fails, resuming cuts them back to the one before.
+            progress.metrics_size = folder.append_rows(trainer.columns, rows)
+            board.write(rows)
+            if progress.status == "diverged":
+                break  # the last sound checkpoint stays
+            state = {"model": trainer.model.state_dict(), "progress": dataclasses.asdict(progress), "inputs": inputs}
+            if warmed:
+                save_checkpoint(folder.warmup, state)
+            save_checkpoint(folder.checkpoint, state)
+
+
+def _epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> list[Row]:
+    settings, rows = trainer.settings, []
+    progress.epoch += 1
+    due = _next_evaluation(progress.step, settings)
+    for batch in trainer.batches(progress.epoch):
+        row, waited = trainer.step(batch)
+        progress.simulated_time += waited
+        row.update(step=progress.step, epoch=progress.epoch, simulated_time=progress.simulated_time)
+        rows.append(row)
+        progress.step += 1
+        bar.update()
+        if not math.isfinite(row["train_loss"]):
+            progress.status = "diverged"
+        elif progress.step == due:
+            bar.set_postfix({trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False)
+            due = _next_evaluation(progress.step, settings)
+        if progress.status != "running":
+            break
+    return rows
+
+
+def _next_evaluation(done: int, settings: Settings) -> int | None:
+    """The next count of steps at which to evaluate. It is worked out from 0, so that resuming agrees."""
+    if not settings.eval_every:
+        return None
+    due = 0 if settings.eval_growth else done - done % settings.eval_every
+    while due <= done:
+        due += max(settings.eval_every, int(due * settings.eval_growth))
+    return due
+
+
+def _evaluate(trainer: Trainer, progress: Progress, row: Row) -> float:
+    accuracy, loss = trainer.evaluate(trainer.held_out)
+    row.update({f"{trainer.held_out_name}_accuracy": accuracy, f"{trainer.held_out_name}_loss": loss})
+    if not math.isfinite(loss):
+        progress.status = "diverged"
+    elif trainer.settings.stop_accuracy is not None and accuracy >= trainer.settings.stop_accuracy:
+        progress.status = "reached"
+    return accuracy
+
+
+def _close_epoch(trainer: Trainer, progress: Progress, rows: list[Row]) -> bool:
+    """Decide what follows an epoch, and return whether the warm-up ended with it."""
+    settings = trainer.settings
+    if progress.status == "diverged" or not trainer.is_finite():
+        progress.status = "diverged"
+        return False
+    accuracy = statistics.fmean(row["train_accuracy"] for row in rows)
+    warmed = progress.warmup_end is None and (
+        accuracy > settings.warmup_accuracy if settings.warmup_accuracy else progress.epoch >= settings.warmup_epochs
+    )
+    if warmed:
+        progress.warmup_end = progress.epoch
+    if settings.stop_train_accuracy is not None and accuracy > settings.stop_train_accuracy:
+        progress.status = "reached"
+    if progress.status == "running" and progress.epoch >= progress.last_epoch(settings):
+        progress.status = "finished"
+    evaluated = f"{trainer.held_out_name}_accuracy" in rows[-1]
+    if not evaluated and (warmed or progress.status != "running" or not settings.eval_every):
+        _evaluate(trainer, progress, rows[-1])
+    return warmed
+
+
+def _summarise(trainer: Trainer, progress: Progress, rows: list[Row], dataset: str) -> dict[str, Any]:
+    sound = progress.status != "diverged"
+    coded = [row for row in rows if progress.warmup_end is not None and row["epoch"] > progress.warmup_end]
+    summary = {
+        "dataset": dataset,
+        "status": progress.status,
+        "test_accuracy": trainer.evaluate(trainer.test)[0] if sound else None,
+        "train_accuracy": statistics.fmean(row["train_accuracy"] for row in rows[-LAST_STEPS:]),
+        "recovered": statistics.fmean(row["recovered"] for row in coded or rows),
+        "steps": progress.step,
+        "epochs": progress.epoch,
+        "warmup_end": progress.warmup_end,
+        "simulated_time": progress.simulated_time,
+        "seconds": round(progress.seconds, 3),
+    }
+    if trainer.settings.validation:
+        summary["validation_accuracy"] = rows[-1]["validation_accuracy"] if sound else None
+    return summary

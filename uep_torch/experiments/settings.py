@@ -1,0 +1,181 @@
+"""Every setting of a training run. Each field is a flag and a TOML key."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from ..checks import is_count, is_number, is_positive, problems_of, refuse
+from ..config import UEPConfig
+from ..latency import parse_latency
+from ..registry import BACKENDS, LATENCIES, PARTITIONS, SCHEMES, unknown
+
+CLUSTER = "dask"
+_CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
+#: Where each task departs from the defaults below, which are those of MNIST.
+TASKS: dict[str, dict[str, Any]] = {
+    "mnist": {},
+    "cifar10": {
+        "tmax": 1.0, "epochs": 120, "warmup_epochs": 30, "shuffle": True, "eval_every": 0,
+        "last_weight_scheme": "uncoded",
+    },
+}  # fmt: skip
+
+
+def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
+    """`kind` is "name" if case does not matter, and "path" if it is found from the TOML file's folder."""
+    return dataclasses.field(default=default, metadata={"group": group, "help": help, "kind": kind})
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    task: str = dataclasses.field(default="mnist", metadata={"kind": "name"})
+
+    scheme: str = _setting(UEPConfig.scheme, _CODE, ", ".join(SCHEMES), "name")
+    partition: str = _setting(UEPConfig.partition, _CODE, " or ".join(PARTITIONS), "name")
+    workers: int | None = _setting(None, _CODE, "tasks in a product (default: the scheme's own number)")
+    grid: tuple[int, ...] = _setting(UEPConfig.grid, _CODE, "tile rows and tile columns, for rxc")
+    class_sizes: tuple[int, ...] = _setting(UEPConfig.class_sizes, _CODE, "blocks in each class")
+    window_probs: tuple[float, ...] = _setting(UEPConfig.window_probs, _CODE, "chance of drawing each class")
+    class_shares: tuple[float, ...] | None = _setting(
+        None, _CODE, "each class's share of the inner dimension, for cxr (default: equal)"
+    )
+    norm: str = _setting(UEPConfig.norm, _CODE, "what ranks rows and columns: l1 or l2", "name")
+    encoding: str = _setting(UEPConfig.encoding, _CODE, "stacked, or factored (rxc only)", "name")
+    rescale: bool = _setting(False, _CODE, "divide each recovered block by its chance of recovery")
+    grad_threshold: float = _setting(0.0, _CODE, "zero the gradient entries that are no larger than this")
+    value_threshold: float = _setting(0.0, _CODE, "the same for weights and inputs")
+    last_weight_scheme: str = _setting(
+        "same", _CODE, "the scheme of the last layer's weight gradient, or 'same'", "name"
+    )
+    coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too (cifar10)")
+
+    tmax: float = _setting(UEPConfig.tmax, _WAIT, "the deadline of a product, from 0 to inf")
+    latency: str = _setting(
+        "exponential:rate=0.5",
+        _WAIT,
+        f"{', '.join(LATENCIES)}; as in shifted-exponential:shift=1,rate=1 or pareto:scale=1,index=2 or "
+        "empirical:times.csv",
+        "latency",
+    )
+    omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / workers)")
+    slowdowns: tuple[float, ...] = _setting((), _WAIT, "a time factor for each slow worker; inf is a dead one")
+    charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
+
+    backend: str = _setting("simulated", _WHERE, ", ".join([*BACKENDS, CLUSTER]), "name")
+    scheduler: str | None = _setting(None, _WHERE, "address of a Dask scheduler (default: start a local cluster)")
+    local_workers: int | None = _setting(None, _WHERE, "processes in the local cluster (default: one a task)")
+    inject_delays: bool = _setting(False, _WHERE, "delay Dask tasks by times drawn from --latency, in seconds")
+    device: str = _setting("cpu", _WHERE, "where the whole run goes, such as cuda", "name")
+    product_device: str | None = _setting(None, _WHERE, "where the block products alone go", "name")
+    bfloat16: bool = _setting(False, _WHERE, "use bfloat16 autocast")
+    channels_last: bool = _setting(False, _WHERE, "use the channels-last layout for convolutions")
+    threads: int | None = _setting(None, _WHERE, "CPU threads (default: PyTorch's choice)")
+
+    seed: int = _setting(0, _TRAIN, "fixes the weights, the shuffles and the stragglers")
+    epochs: int = _setting(3, _TRAIN, "epochs in all, with the warm-up counted as --warmup-epochs")
+    lr: float = _setting(0.01, _TRAIN, "the learning rate of SGD")
+    batch_size: int = _setting(64, _TRAIN, "images in a step; the last short batch is dropped")
+    shuffle: bool = _setting(False, _TRAIN, "shuffle the images every epoch")
+    epoch_steps: int | None = _setting(None, _TRAIN, "steps in an epoch (default: one pass over the data)")
+    warmup_epochs: int = _setting(0, _TRAIN, "exact epochs before the stragglers begin")
+    warmup_accuracy: float | None = _setting(
+        None, _TRAIN, "instead end the warm-up at the first epoch past this mean training accuracy"
+    )
+    warm_start: str | None = _setting(None, _TRAIN, "start from another run's warmup.pt, or its folder", "path")
+    validation: int = _setting(0, _TRAIN, "hold out this many training images, and evaluate on them")
+    eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
+    eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this share of the steps so far")
+    stop_accuracy: float | None = _setting(None, _TRAIN, "stop at the first evaluation that reaches this")
+    stop_train_accuracy: float | None = _setting(
+        None, _TRAIN, "stop after the first epoch past this mean training accuracy"
+    )
+
+    data_dir: str | None = _setting(None, _RUN, "where the data is or goes (default: ~/.cache/uep-torch)", "path")
+    offline: bool = _setting(False, _RUN, "never download; MNIST uses its sample unless --data-dir holds it")
+    run_dir: str | None = _setting(None, _RUN, "a new folder for the run (default: under runs/)", "path")
+    resume: bool = _setting(False, _RUN, "go on from the run folder's last checkpoint")
+
+    def __post_init__(self) -> None:
+        refuse("settings", dict.fromkeys(self._problems()))
+
+    @classmethod
+    def of(cls, task: str = "mnist", **values: Any) -> Settings:
+        """The task's defaults, overridden by `values`."""
+        return cls(task=task, **{**TASKS.get(task, {}), **values})
+
+    def replace(self, **values: Any) -> Settings:
+        return dataclasses.replace(self, **values)
+
+    def config(self, **overrides: Any) -> UEPConfig:
+        """The config of the run's products. A cluster's backend has to be passed in."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(UEPConfig)}
+        values["device"] = self.product_device
+        if "latency" not in overrides:
+            values["latency"] = parse_latency(self.latency)
+        if self.backend == CLUSTER:
+            values["backend"] = UEPConfig.backend
+        return UEPConfig(**{**values, **overrides})
+
+    def last_weight_config(self, config: UEPConfig) -> UEPConfig | None:
+        """What replaces `config` for the last layer's weight gradient. A run without workers stays so."""
+        if self.last_weight_scheme in ("same", config.scheme) or not config._scheme.workers:
+            return None
+        blocks = config._scheme.blocks
+        workers = SCHEMES[self.last_weight_scheme].default_workers(blocks)
+        return dataclasses.replace(
+            config, scheme=self.last_weight_scheme, workers=None, slowdowns=config.slowdowns[:workers]
+        )
+
+    def label(self) -> str:
+        """The settings that most often tell runs apart, as a folder's name."""
+        flags = [name.replace("_", "-") for name in ("rescale", "charge_work", "coded_conv") if getattr(self, name)]
+        waits = [self.partition, f"tmax{self.tmax:g}", *flags] if self.waits else []
+        return "-".join([self.scheme, *waits])
+
+    @property
+    def waits(self) -> bool:
+        """Whether the scheme has workers at all."""
+        return SCHEMES[self.scheme].default_workers(1) > 0
+
+    def _problems(self) -> Iterator[str]:
+        choices = {"task": TASKS, "backend": [*BACKENDS, CLUSTER], "last_weight_scheme": ["same", *SCHEMES]}
+        wrong = [name for name, names in choices.items() if getattr(self, name) not in names]
+        yield from (unknown(name, getattr(self, name), choices[name]) for name in wrong)
+        yield from problems_of(lambda: parse_latency(self.latency))
+        neutral = {"latency": UEPConfig.latency, "backend": UEPConfig.backend}
+        yield from (faults := problems_of(lambda: self.config(**neutral)))
+        if not (faults or wrong):
+            yield from problems_of(lambda: self.last_weight_config(self.config(**neutral)))
+        rules = {
+            "a whole number from 1 up": (
+                is_count, "epochs", "batch_size", "epoch_steps", "threads", "local_workers",
+            ),
+            "a whole number from 0 to 2^63": (
+                lambda value: is_count(value, 0) and value < 2**63,
+                "seed", "warmup_epochs", "validation", "eval_every",
+            ),
+            "a positive number": (is_positive, "lr"),
+            "from 0 to 1": (
+                lambda value: is_number(value) and 0 <= value <= 1,
+                "warmup_accuracy", "stop_accuracy", "stop_train_accuracy", "eval_growth",
+            ),
+        }  # fmt: skip
+        for wanted, (holds, *names) in rules.items():
+            for name in names:
+                if (value := getattr(self, name)) is not None and not holds(value):
+                    yield f"{name} must be {wanted}, not {value!r}"
+        try:
+            torch.device(self.device)
+        except RuntimeError:
+            yield f"device must be a device such as 'cpu' or 'cuda:0', not {self.device!r}"
+        if self.coded_conv and self.task == "mnist":
+            yield "coded_conv needs a network with convolutions; use it with cifar10"
+        if self.warm_start and self.epochs <= self.warmup_epochs:
+            yield f"epochs counts the warm-up as {self.warmup_epochs}, so with warm_start it must be larger"
+        for name in ("scheduler", "local_workers", "inject_delays"):
+            if getattr(self, name) and self.backend != CLUSTER:
+                yield f"{name} needs backend '{CLUSTER}'; add --backend {CLUSTER}"

@@ -1,0 +1,134 @@
+"""Settings from and to TOML, and the conversion of typed values that flags share."""
+
+from __future__ import annotations
+
+import dataclasses
+import tomllib
+import types
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..checks import refuse
+from ..files import read_text
+from ..latency import anchor_latency
+from ..registry import unknown
+from .errors import UserError
+from .settings import TASKS, Settings
+
+FORMAT_VERSION = 1
+FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
+_HINTS = typing.get_type_hints(Settings)
+_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+#: They say what to do with a folder, so a saved config that held them could not start a new run.
+_UNSAVED = ("run_dir", "resume")
+
+
+def field_type(name: str) -> tuple[type, bool]:
+    """The type of a setting's values, and whether it holds a list of them."""
+    hint = _HINTS[name]
+    if isinstance(hint, types.UnionType):
+        hint = typing.get_args(hint)[0]
+    return (typing.get_args(hint)[0], True) if typing.get_origin(hint) is tuple else (hint, False)
+
+
+def convert(name: str, value: Any, folder: Path) -> Any:
+    """A setting's value, from what a user typed. A path is found from `folder`."""
+    kind, many = field_type(name)
+    if not many:
+        value = _scalar(name, kind, value)
+    elif isinstance(value, list | tuple):
+        return tuple(_scalar(name, kind, each) for each in value)
+    else:
+        raise ValueError(f"{name} must be a list in square brackets, not {value!r}")
+    match FIELDS[name].metadata["kind"]:
+        case "name":
+            return value.strip().lower()
+        case "path":
+            if not value.strip():
+                raise ValueError(f"{name} is empty; give a path, or leave it out")
+            return str((folder / Path(value).expanduser()).resolve())
+        case "latency":
+            return anchor_latency(value, folder.resolve())
+    return value
+
+
+def _scalar(name: str, kind: type, value: Any) -> Any:
+    try:
+        if type(value) is kind:
+            return value
+        if kind in (int, float) and (isinstance(value, str) or type(value) is int):
+            return kind(value)
+        if kind is int and isinstance(value, float) and value.is_integer():
+            return int(value)
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError(f"{name} must be {_WANTED[kind]}, not {value!r}")
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """A TOML file's keys, with dashes and capitals as in flags allowed."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(
+            f"{path} is not valid TOML: {error}. Write one key = value a line, with text in straight quotes "
+            "(single ones round a path with backslashes)"
+        ) from None
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    found = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if len(found) < len(table):
+        raise UserError(f"{path} gives one setting twice, in two spellings; keep one")
+    version = found.pop("format_version", FORMAT_VERSION)
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        raise UserError(f"{path} has format_version {version!r}, which is unknown here; upgrade uep-torch")
+    return found
+
+
+def convert_all(table: Mapping[str, Any], folder: Path, source: str) -> dict[str, Any]:
+    """Typed settings from a table, or one error that names everything that is wrong with it."""
+    values, problems = {}, []
+    for key, value in table.items():
+        try:
+            if key in FIELDS:
+                values[key] = convert(key, value, folder)
+            elif isinstance(value, dict):
+                problems.append(f"[{key}] is a section; put its keys at the top of the file")
+            else:
+                problems.append(unknown("key", key, FIELDS, list_choices=False) + "; --help lists the settings")
+        except ValueError as error:
+            problems.append(str(error))
+    try:
+        refuse(source, problems)
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    return values
+
+
+def load(path: Path) -> dict[str, Any]:
+    """The settings that a file gives."""
+    return convert_all(read_table(path), path.parent, f"settings in {path}")
+
+
+def build(values: Mapping[str, Any]) -> Settings:
+    try:
+        return Settings.of(**values)
+    except ValueError as error:
+        raise UserError(str(error)) from None
+
+
+def defaults(task: str) -> dict[str, Any]:
+    return {**{name: field.default for name, field in FIELDS.items()}, **TASKS[task], "task": task}
+
+
+def saved_values(settings: Settings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in FIELDS if name not in _UNSAVED}
+
+
+def dumps(settings: Settings) -> str:
+    values = {name: value for name, value in saved_values(settings).items() if value is not None}
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **values})

@@ -1,0 +1,165 @@
+"""`UEPConv2d`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..config import UEPConfig
+from ..product import draw_seed
+from .base import (
+    CodedLayer,
+    Gradients,
+    autocast_operands,
+    needs_autograd,
+    overflow_alarm,
+    redeem,
+    under_transform,
+)
+
+#: Elements of unfolded patches held at once. Each such piece, in each group, is a product of its own.
+PIECE_ELEMENTS = 1 << 23
+
+
+class UEPConv2d(CodedLayer, nn.Conv2d):
+    """An `nn.Conv2d` whose two gradients are coded products over the unfolded input.
+
+    It takes the arguments of `nn.Conv2d`, and `config` and `weight_grad_config` as `UEPLinear` does.
+    """
+
+    def __init__(
+        self, *args: Any, config: UEPConfig | None = None, weight_grad_config: UEPConfig | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._configure(config, weight_grad_config)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """([batch,] in_channels, height, width) to ([batch,] out_channels, height', width')."""
+        if not self.training or input.dim() not in (3, 4):  # torch has the right error for a bad shape
+            return super().forward(input)
+        compiling = torch.compiler.is_compiling()
+        if not compiling and under_transform():
+            self._gradients.require_lossless("A torch.func transform or forward-mode AD")
+            return super().forward(input)
+        seed = draw_seed()
+        x = input if input.dim() == 4 else input.unsqueeze(0)
+        if any(sides := self._reversed_padding_repeated_twice):  # out here, so that autograd undoes any mode
+            x = F.pad(x, sides, "constant" if self.padding_mode == "zeros" else self.padding_mode)
+        x, weight, bias = autocast_operands(x, self.weight, self.bias)
+        geometry = (*self.stride, *self.dilation, self.groups)
+        if compiling:
+            output = _CompiledConv.apply(x, weight, bias, geometry, self._ticket, seed)
+        else:
+            output = _Conv.apply(x, weight, bias, geometry, self._gradients, seed)
+        return output if input.dim() == 4 else output.squeeze(0)
+
+
+def _pieces(batch: int, rows: int, row_elements: int) -> Iterator[tuple[slice, slice]]:
+    """Samples and output rows, in pieces of nearly equal size whose patches fit the bound."""
+
+    def even(length: int, most: int) -> list[slice]:
+        parts = -(-length // max(1, most))
+        return [slice(i * length // parts, (i + 1) * length // parts) for i in range(parts)]
+
+    most_rows = PIECE_ELEMENTS // max(1, row_elements)
+    return itertools.product(even(batch, most_rows // rows), even(rows, most_rows))
+
+
+def _coded_gradients(
+    gradients: Gradients, seed: int, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+) -> list[Tensor]:
+    """Those of the input's and the weight's gradients that are `wanted`, for a convolution without padding."""
+    stride, dilation, groups = list(geometry[:2]), list(geometry[2:4]), geometry[4]
+    kernel, alarm = list(weight.shape[2:]), overflow_alarm(grad)
+    reach = dilation[0] * (kernel[0] - 1) + 1
+    kernels = weight.conj().resolve_conj().flatten(1).unflatten(0, (groups, -1))
+    of_x = x.new_zeros(x.shape if wanted[0] else 0)
+    of_weight = torch.zeros(kernels.shape, dtype=torch.promote_types(x.dtype, torch.float32), device=x.device)
+    seeds = itertools.count(seed << 32)
+    for samples, rows in _pieces(len(x), grad.shape[2], grad.shape[3] * groups * kernels.shape[2]):
+        window = (samples, slice(None), slice(rows.start * stride[0], (rows.stop - 1) * stride[0] + reach))
+        # One row for each output position, as if each were a sample that passes through a dense layer.
+        grads = grad[samples, :, rows].permute(0, 2, 3, 1).flatten(0, 2).chunk(groups, 1)
+        own = [next(seeds) for _ in grads]
+        if wanted[0]:
+            columns = [
+                gradients.product("input_grad", each, matrix, number, alarm)
+                for each, matrix, number in zip(grads, kernels, own, strict=True)
+            ]
+            patches = (torch.cat(columns, 1) if groups > 1 else columns[0]).unflatten(0, (len(x[samples]), -1))
+            of_x[window] += F.fold(patches.transpose(1, 2), x[window].shape[2:], kernel, dilation, 0, stride)
+            del columns, patches
+        if wanted[1]:
+            patches = F.unfold(x[window].conj().resolve_conj(), kernel, dilation, 0, stride).transpose(1, 2)
+            for group, matrix in enumerate(patches.flatten(0, 1).chunk(groups, 1)):
+                of_weight[group] += gradients.product("weight_grad", grads[group].t(), matrix, own[group], alarm)
+            del patches, matrix
+    return list(itertools.compress([of_x, of_weight.view(weight.shape).to(weight.dtype)], wanted))
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int]) -> Tensor:
+    return F.conv2d(x, weight, bias, geometry[:2], 0, geometry[2:4], geometry[4])
+
+
+def _in_place(found: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]) -> tuple[Tensor | None, ...]:
+    of_bias = grad.sum((0, 2, 3)) if needs[2] else None
+    return found[0] if needs[0] else None, found[-1] if needs[1] else None, of_bias, None, None, None
+
+
+class _Conv(torch.autograd.Function):
+    """The eager route."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], how: Gradients, seed: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        ctx.geometry, ctx.gradients, ctx.seed = geometry, how, seed
+        return _convolve(x, weight, bias, geometry)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight), needs, geometry = ctx.saved_tensors, ctx.needs_input_grad, ctx.geometry
+        if needs_autograd(ctx.gradients, grad):
+            layout = (geometry[:2], [0, 0], geometry[2:4], False, [0, 0], geometry[4])
+            found = torch.ops.aten.convolution_backward(grad, x, weight, None, *layout, [*needs[:2], False])[:2]
+        else:
+            found = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight, geometry, needs[:2])
+        return _in_place(found, grad, needs)
+
+
+@torch.library.custom_op("uep_torch::conv2d_gradients", mutates_args=())
+def _conv_gradients(
+    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+) -> list[Tensor]:
+    return _coded_gradients(redeem(ticket), int(seed), grad, x, weight, geometry, wanted)
+
+
+@_conv_gradients.register_fake
+def _(
+    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+) -> list[Tensor]:
+    return [grad.new_empty(like.shape) for like in itertools.compress([x, weight], wanted)]
+
+
+class _CompiledConv(torch.autograd.Function):
+    """The route that `torch.compile` traces: the products stay inside one opaque op."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], ticket: Tensor, seed: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(ticket, seed, x, weight)
+        ctx.geometry = geometry
+        return _convolve(x, weight, bias, geometry)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        ticket, seed, x, weight = ctx.saved_tensors
+        needs = ctx.needs_input_grad
+        return _in_place(_conv_gradients(ticket, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
