@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .coding import Plan
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Product:
     """One finished product.
 
@@ -58,12 +58,10 @@ def observe(*, error: bool = False) -> Iterator[list[Product]]:
 
 def report(plan: Plan, layer: nn.Module | None, kind: str, a: Tensor, b: Tensor, result: Tensor) -> None:
     """Tell every open `observe` block of a product of `a` and `b`."""
-    watching = list(watchers.values())
-    error = _relative_error(a, b, result) if any(wants for _, wants in watching) else None
     blocks = plan.blocks if plan.scheme.blockwise else ()
     facts = (layer, kind, plan.scheme.workers, len(plan.replies), blocks, plan.share, plan.end_time())
-    for products, wants in watching:
-        products.append(Product(*facts, error if wants else None))
+    for products, wants_error in tuple(watchers.values()):
+        products.append(Product(*facts, _relative_error(a, b, result) if wants_error else None))
 
 
 def _relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:

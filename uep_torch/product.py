@@ -30,11 +30,11 @@ def approximate(
     b: Tensor,
     config: UEPConfig,
     seed: int,
-    *,
     a_threshold: float,
     kind: str = "matmul",
     layer: nn.Module | None = None,
     flipped: bool = False,
+    a_is_zero: bool = False,
 ) -> tuple[Tensor, bool]:
     """The approximate `a @ b`, and whether it was recovered whole. Call it with autograd off.
 
@@ -43,16 +43,19 @@ def approximate(
     (m, n), p = a.shape, b.shape[1]
     if not (m and n and p) or a.is_meta:
         return a.new_zeros(m, p), True
-    device = a.device.type
+    device = "cpu" if a.is_cpu else a.device.type
     if torch.is_autocast_enabled(device):  # it would code in half precision
         with torch.autocast(device, enabled=False):
-            return approximate(
-                a, b, config, seed, a_threshold=a_threshold, kind=kind, layer=layer, flipped=flipped
-            )
+            return approximate(a, b, config, seed, a_threshold, kind, layer, flipped, a_is_zero)
     plan = draw_plan(config, seed, (p, n, m) if flipped else (m, n, p), a.dtype)
     plan.flipped = flipped
     backend = BACKENDS[config.backend] if isinstance(config.backend, str) else config.backend
-    result = backend.product(sparsify(a, a_threshold), sparsify(b, config.value_threshold), plan)
+    if a_is_zero and plan.share < 1 and backend.simulates:
+        result = a.new_zeros(m, p)
+    elif a_threshold or config.value_threshold:
+        result = backend.product(sparsify(a, a_threshold), sparsify(b, config.value_threshold), plan)
+    else:
+        result = backend.product(a, b, plan)
     if observing.watchers:
         observing.report(plan, layer, kind, a, b, result)
     return result, plan.share == 1

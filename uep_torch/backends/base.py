@@ -10,8 +10,15 @@ from ..checks import missing_device
 from ..coding import Plan
 
 
+class ClusterError(RuntimeError):
+    """Real workers cannot be used, for a reason other than straggling."""
+
+
 class Backend(ABC):
     """Turns two operands and a plan into an approximate product."""
+
+    #: Whether work whose outcome is already known may be skipped.
+    simulates = False
 
     @abstractmethod
     def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:

@@ -9,6 +9,8 @@ from .base import InProcess
 
 
 class Simulated(InProcess):
+    simulates = True
+
     def multiply(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         if plan.gains is None and plan.share == 1:
             return a.mm(b)

@@ -20,14 +20,15 @@ class Arrivals:
         self.slowdowns = np.ones(workers)
         self.slowdowns[: len(config.slowdowns)] = config.slowdowns[:workers]
         self.alike = len(set(self.slowdowns.tolist())) <= 1
-        self._slowed = bool((self.slowdowns != 1).any())
+        self.slowed = bool((self.slowdowns != 1).any())
+        self.may_fail = bool((self.chances(np.inf, np.ones(1)) < 1).any())
 
-    def sample(self, rng: np.random.Generator, work: np.ndarray | None) -> np.ndarray:
-        """(workers,) the time of each task, given its work in blocks if that is charged."""
-        times = self.latency.sample(rng, self.workers) / self.omega
-        if self._slowed:
+    def times(self, luck: np.ndarray, turn: np.ndarray, work: np.ndarray | None) -> np.ndarray:
+        """(workers,) the time of each task, from two uniform draws each and its work if that is charged."""
+        times = self.latency.quantile(luck) / self.omega
+        if self.slowed:
             # Tasks go to different workers in each product, or a dead worker would starve one block.
-            slowdowns = rng.permutation(self.slowdowns)
+            slowdowns = self.slowdowns[turn.argsort()]
             times[np.isinf(slowdowns)] = np.inf
             times *= slowdowns
         return times if work is None else times * work

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import hashlib
 import math
-import threading
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,24 +18,8 @@ if TYPE_CHECKING:
     from .scheme import Scheme
 
 Shape = tuple[int, int, int]
-
-
-class _Streams(threading.local):
-    """One generator a thread, reseeded for each use: building a new one costs as much as a whole plan."""
-
-    def __init__(self) -> None:
-        self.bits = np.random.PCG64(0)
-        self.generator = np.random.Generator(self.bits)
-        self.state = dict(self.bits.state)
-
-    def open(self, seed: int, purpose: bytes) -> np.random.Generator:
-        digest = hashlib.blake2s(b"%d%b" % (seed, purpose), digest_size=16).digest()
-        self.state["state"]["state"] = int.from_bytes(digest)  # type: ignore[index]
-        self.bits.state = self.state  # type: ignore[assignment]
-        return self.generator
-
-
-_streams = _Streams()
+#: A plan's uniform draws are whole numbers below this.
+DRAW_RANGE = 1 << 32
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -46,49 +30,70 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 class Plan:
     """Everything random about one product, and what follows from it. It never depends on tensor values.
 
+    A small layer's step is mostly planning, so the common case is plain Python on a hash of the seed,
+    and the arrays are made only when they are asked for.
+
     Attributes:
-        windows: (workers,) each task's window, as a row of `scheme.windows`.
-        times: (workers,) when each task replies; `inf` if it fails.
         replies: The tasks that met the deadline.
         systems: What those replies determine.
         blocks: The recovered blocks, ascending.
+        share: The share of the product that was recovered; 1 only if nothing is missing.
+        gains: (blocks,) factors on recovered blocks, or None for all ones.
         flipped: The operands are Bᵀ and Aᵀ, and the result wanted is (A·B)ᵀ.
+        waited: How long real workers were waited for, or None if they are simulated.
     """
 
-    __slots__ = (
-        "_coefficients", "blocks", "eps", "flipped", "gains", "replies", "scheme", "seed", "systems", "times",
-        "windows",
-    )  # fmt: skip
+    replies: list[int]
+    systems: list[System]
+    blocks: tuple[int, ...]
+    share: float
+    gains: np.ndarray | None = None
+    flipped = False
+    waited: float | None = None
 
-    def __init__(self, scheme: Scheme, seed: int, work: np.ndarray | None, eps: float) -> None:
-        rng = _streams.open(seed, b"tasks")
-        self.scheme, self.seed, self.eps = scheme, seed, eps
-        self.windows = scheme.assign(rng)
-        self.times = scheme.arrivals.sample(rng, None if work is None else work[self.windows])
-        self.flipped = False
-        #: (blocks,) factors on recovered blocks, or None for all ones.
-        self.gains: np.ndarray | None = None
-        self._coefficients: np.ndarray | None = None
-        self.replies: list[int] = []
-        self.systems: list[System] = []
-        self.blocks: tuple[int, ...] = ()
+    def __init__(self, scheme: Scheme, seed: int, work: tuple[float, ...] | None, eps: float) -> None:
+        self.scheme, self.seed, self.work, self.eps = scheme, seed, work, eps
+        # For each task a draw for its time, then one for its window, then one for its turn among workers.
+        self._draws = scheme.draws.unpack(hashlib.shake_128(b"%d" % seed).digest(scheme.draws.size))
+
+    def window_of(self, worker: int) -> int:
+        """The task's window, as a row of `scheme.windows`."""
+        return self.scheme.assign(worker, self._draws[self.scheme.workers + worker])
+
+    @functools.cached_property
+    def windows(self) -> list[int]:
+        return [self.window_of(worker) for worker in range(self.scheme.workers)]
+
+    @functools.cached_property
+    def times(self) -> np.ndarray:
+        """(workers,) when each task replies; `inf` if it fails."""
+        draws = (np.array(self._draws).reshape(3, -1) + 0.5) / DRAW_RANGE
+        work = None if self.work is None else np.array(self.work)[self.windows]
+        return self.scheme.arrivals.times(draws[0], draws[2], work)
+
+    @functools.cached_property
+    def coefficients(self) -> np.ndarray:
+        """(workers, blocks) each task's combination."""
+        return self.scheme.coefficients(np.random.default_rng(self.seed), self.windows)
 
     def receive(self, replies: list[int]) -> None:
         """Take these tasks as the ones that replied, and work out what they determine."""
         self.replies = replies
         self.systems = systems = self.scheme.systems(self, replies)
-        self.blocks = tuple([block for system in systems for block in system.blocks])
+        self.blocks = tuple([block for system in systems for block in system.blocks]) if systems else ()
+        self.share = self.scheme.share(len(replies), len(self.blocks))
 
     def receive_by(self, deadline: float) -> None:
-        on_time = self.times <= deadline if deadline < math.inf else self.times < deadline
-        self.receive(on_time.nonzero()[0].tolist())
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        """(workers, blocks) each task's combination. Drawn on first use: many plans never need them."""
-        if self._coefficients is None:
-            self._coefficients = self.scheme.coefficients(_streams.open(self.seed, b"code"), self.windows)
-        return self._coefficients
+        scheme, draws = self.scheme, self._draws
+        if scheme.arrivals.slowed:
+            self.receive(np.flatnonzero((self.times <= deadline) & (self.times < math.inf)).tolist())
+            return
+        limits = scheme.draw_limits(deadline, self.work)  # a draw below F(deadline) is a time below it
+        if len(limits) == 1:
+            limit = limits[0]
+            self.receive([task for task in range(scheme.workers) if draws[task] < limit])
+        else:
+            self.receive([task for task, window in enumerate(self.windows) if draws[task] < limits[window]])
 
     def solvable(self, workers: list[int], blocks: range) -> bool:
         """Whether these replies, which combine only these blocks, determine all of them accurately."""
@@ -98,33 +103,35 @@ class Plan:
             self.coefficients[workers, blocks.start : blocks.stop], self.eps
         )
 
-    @property
-    def share(self) -> float:
-        """The share of the product that was recovered; 1 only if nothing is missing."""
-        return self.scheme.share(len(self.replies), len(self.blocks))
+    def completes(self, replies: list[int]) -> bool:
+        """Whether these replies leave nothing missing."""
+        blocks = sum([len(system.blocks) for system in self.scheme.systems(self, replies)])
+        return self.scheme.share(len(replies), blocks) == 1
 
     def end_time(self) -> float:
         """When the server stops waiting: at the deadline, once all is decoded, or once no task is left."""
-        if self.share == 1 and self.replies:
-            order = sorted(self.replies, key=self.times.item)
-
-            def decodes(count: int) -> bool:
-                blocks = sum(len(system.blocks) for system in self.scheme.systems(self, order[:count]))
-                return self.scheme.share(count, blocks) == 1
-
-            needed = bisect.bisect_left(range(len(order)), True, self.scheme.unknowns, key=decodes)
-            return self.times.item(order[needed - 1])
-        last = max((time for time in self.times.tolist() if time < math.inf), default=0.0)
-        return min(float(self.scheme.config.tmax), last)
+        scheme = self.scheme
+        if self.waited is not None or not scheme.workers:
+            return self.waited or 0.0
+        if self.share < 1 and len(self.replies) < scheme.workers and not scheme.arrivals.may_fail:
+            return float(scheme.config.tmax)
+        times = self.times.tolist()
+        if self.share < 1:
+            return min(float(scheme.config.tmax), max([time for time in times if time < math.inf], default=0.0))
+        order, needed = sorted(self.replies, key=times.__getitem__), scheme.unknowns
+        if needed < len(order) and not self.completes(order[:needed]):
+            counts = range(len(order))
+            needed = bisect.bisect_left(counts, True, needed + 1, key=lambda count: self.completes(order[:count]))
+        return times[order[needed - 1]]
 
 
 def draw_plan(config: UEPConfig, seed: int, shape: Shape, dtype: torch.dtype) -> Plan:
     """The plan of an (m, n) by (n, p) product, where `shape` is (m, n, p)."""
     scheme = config._scheme
-    plan = Plan(scheme, seed, scheme.charged_work(shape), _EPS[dtype])
+    plan = Plan(scheme, seed, scheme.work(shape) if config.charge_work else None, _EPS[dtype])
     plan.receive_by(config.tmax)
     if config.rescale and plan.blocks:
-        plan.gains = scheme.gains(shape)
+        plan.gains = scheme.gains(plan.work)
     return plan
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
@@ -14,7 +16,7 @@ from ..registry import PARTITIONS
 from . import decoder
 from .arrivals import Arrivals, count_tables
 from .decoder import System
-from .plan import Plan, Shape
+from .plan import DRAW_RANGE, Plan, Shape
 
 if TYPE_CHECKING:
     from ..config import UEPConfig
@@ -50,9 +52,11 @@ class Scheme(ABC):
         #: What the decoder solves for: K blocks, unless the scheme brings a partition of its own.
         self.unknowns = self.partition.blocks
         self.windows, self.window_probs = self.make_windows()
-        self._edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum()
-        self._work = functools.lru_cache(256)(functools.partial(self.partition.work, self.windows))
-        self._gains = functools.lru_cache(256)(self._find_gains)
+        self._edges = (np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE).tolist()
+        self.draws = struct.Struct(f"<{3 * self.workers}I")
+        self.work = functools.lru_cache(256)(self._work)
+        self.draw_limits = functools.lru_cache(256)(self._draw_limits)
+        self.gains = functools.lru_cache(256)(self._gains)
 
     @classmethod
     def default_workers(cls, blocks: int) -> int:
@@ -70,11 +74,11 @@ class Scheme(ABC):
         """(windows, unknowns) which blocks each window holds, and (windows,) how often each is used."""
         return np.ones((1, self.unknowns), dtype=bool), np.ones(1)
 
-    def assign(self, rng: np.random.Generator) -> np.ndarray:
-        """(workers,) each task's window."""
-        return self._edges.searchsorted(rng.random(self.workers), "right")
+    def assign(self, worker: int, draw: int) -> int:
+        """A task's window, given a uniform draw below `DRAW_RANGE`."""
+        return bisect.bisect_right(self._edges, draw)
 
-    def coefficients(self, rng: np.random.Generator, windows: np.ndarray) -> np.ndarray:
+    def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
         """(workers, unknowns) each task's combination; zero outside its window."""
         return self.partition.random_coefficients(rng, self.workers) * self.windows[windows]
 
@@ -96,12 +100,15 @@ class Scheme(ABC):
         `window_probs` is the mix of windows among those replies. None if there is no closed form.
         """
 
-    def work(self, shape: Shape | None) -> np.ndarray:
-        """(windows,) a task's multiply-adds over 1/K of the product's. No shape means one that divides."""
-        return self._work(shape)
+    def _work(self, shape: Shape | None) -> tuple[float, ...]:
+        """Each window's multiply-adds over 1/K of the product's. No shape means one that divides evenly."""
+        return tuple(self.partition.work(self.windows, shape).tolist())
 
-    def charged_work(self, shape: Shape | None) -> np.ndarray | None:
-        return self._work(shape) if self.config.charge_work else None
+    def _draw_limits(self, deadline: float, work: tuple[float, ...] | None) -> list[float]:
+        """The draw below which a task on each window is on time. One entry stands for all if they agree."""
+        chances = self.arrivals.latency.cdf(deadline * self.arrivals.omega / np.array(work or [1.0]))
+        limits = (chances * DRAW_RANGE - 0.5).tolist()
+        return limits[:1] if len(set(limits)) == 1 else limits
 
     def closed_form(self, deadline: float, work: np.ndarray) -> np.ndarray | None:
         """(unknowns,) each block's chance of recovery by the deadline, if a formula gives it."""
@@ -112,9 +119,9 @@ class Scheme(ABC):
         table = self.recovery_table(mix)
         return None if table is None else count_tables(replied.sum(1))[-1] @ table
 
-    def chances_by(self, deadline: float, work: np.ndarray | None) -> np.ndarray:
+    def chances_by(self, deadline: float, work: tuple[float, ...] | None) -> np.ndarray:
         """(unknowns,) each block's chance of recovery by the deadline: exact, or else estimated."""
-        exact = self.closed_form(deadline, np.ones(len(self.windows)) if work is None else work)
+        exact = self.closed_form(deadline, np.array(work or [1.0] * len(self.windows)))
         if exact is None:
             return self._estimate(work, lambda plan: plan.receive_by(deadline))
         return exact.clip(0, 1)
@@ -126,7 +133,7 @@ class Scheme(ABC):
             return self._estimate(None, lambda plan: plan.receive(list(range(received))))
         return table[received].clip(0, 1)
 
-    def _estimate(self, work: np.ndarray | None, receive: Callable[[Plan], None]) -> np.ndarray:
+    def _estimate(self, work: tuple[float, ...] | None, receive: Callable[[Plan], None]) -> np.ndarray:
         counts = np.zeros(self.unknowns)
         for seed in range(ESTIMATE_DRAWS):
             plan = Plan(self, seed, work, np.finfo(float).eps)
@@ -134,13 +141,11 @@ class Scheme(ABC):
             counts[list(plan.blocks)] += 1
         return counts / ESTIMATE_DRAWS
 
-    def gains(self, shape: Shape) -> np.ndarray | None:
+    def _gains(self, work: tuple[float, ...] | None) -> np.ndarray | None:
         """(unknowns,) the factors by which `rescale` multiplies blocks, or None if all are 1."""
-        work = self.charged_work(shape)
-        return self._gains(None if work is None else tuple(work.tolist()))
+        return self.gains_for(self.chances_by(self.config.tmax, work))
 
-    def _find_gains(self, work: tuple[float, ...] | None) -> np.ndarray | None:
-        chances = self.chances_by(self.config.tmax, None if work is None else np.array(work))
+    def gains_for(self, chances: np.ndarray) -> np.ndarray | None:
         return None if chances.min() > 1 - 1e-12 else 1 / chances.clip(self.least_chance)
 
     @functools.cached_property

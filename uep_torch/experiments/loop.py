@@ -114,7 +114,7 @@ def _run_epochs(
     quiet: bool,
 ) -> None:
     settings = trainer.settings
-    with tqdm(initial=progress.step, unit="step", disable=quiet, mininterval=0.5, dynamic_ncols=True) as bar:
+    with tqdm(initial=progress.step, total=1, delay=0.5, unit="step", disable=quiet, mininterval=0.5, dynamic_ncols=True) as bar:
         while progress.status == "running":
             if progress.warmup_end is not None:
                 trainer.use(config)
@@ -150,6 +150,8 @@ def _epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> list[Row]:
         elif progress.step == due:
             bar.set_postfix({trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False)
             due = _next_evaluation(progress.step, settings)
+        if progress.status == "running" and progress.step >= (settings.max_steps or math.inf):
+            progress.status = "finished"
         if progress.status != "running":
             break
     return rows
@@ -197,13 +199,17 @@ def _close_epoch(trainer: Trainer, progress: Progress, rows: list[Row]) -> bool:
     return warmed
 
 
+def _test_accuracy(trainer: Trainer, last: Row) -> float:
+    return last["test_accuracy"] if "test_accuracy" in last else trainer.evaluate(trainer.test)[0]
+
+
 def _summarise(trainer: Trainer, progress: Progress, rows: list[Row], dataset: str) -> dict[str, Any]:
     sound = progress.status != "diverged"
     coded = [row for row in rows if progress.warmup_end is not None and row["epoch"] > progress.warmup_end]
     summary = {
         "dataset": dataset,
         "status": progress.status,
-        "test_accuracy": trainer.evaluate(trainer.test)[0] if sound else None,
+        "test_accuracy": _test_accuracy(trainer, rows[-1]) if sound else None,
         "train_accuracy": statistics.fmean(row["train_accuracy"] for row in rows[-LAST_STEPS:]),
         "recovered": statistics.fmean(row["recovered"] for row in coded or rows),
         "steps": progress.step,

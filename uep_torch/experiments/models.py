@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from ..nn.base import CodedLayer
 
 aten = torch.ops.aten
+#: The widths of each task's dense layers.
+WIDTHS = {"mnist": (784, 100, 200, 10), "cifar10": (7200, 512, 256, 10)}
 
 
 def build(task: str) -> nn.Sequential:
@@ -21,7 +23,7 @@ def build(task: str) -> nn.Sequential:
     convolutional = task == "cifar10"
     layers: OrderedDict[str, nn.Module] = OrderedDict({"features": Features()} if convolutional else {})
     layers["flatten"] = nn.Flatten()
-    widths = (7200, 512, 256, 10) if convolutional else (784, 100, 200, 10)
+    widths = WIDTHS[task]
     for number, (fan_in, fan_out) in enumerate(itertools.pairwise(widths), 1):
         layers[f"dense{number}"] = dense = nn.Linear(fan_in, fan_out)
         nn.init.xavier_normal_(dense.weight)

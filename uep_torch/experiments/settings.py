@@ -81,6 +81,7 @@ class Settings:
     batch_size: int = _setting(64, _TRAIN, "images in a step; the last short batch is dropped")
     shuffle: bool = _setting(False, _TRAIN, "shuffle the images every epoch")
     epoch_steps: int | None = _setting(None, _TRAIN, "steps in an epoch (default: one pass over the data)")
+    max_steps: int | None = _setting(None, _TRAIN, "stop after this many steps")
     warmup_epochs: int = _setting(0, _TRAIN, "exact epochs before the stragglers begin")
     warmup_accuracy: float | None = _setting(
         None, _TRAIN, "instead end the warm-up at the first epoch past this mean training accuracy"
@@ -152,7 +153,7 @@ class Settings:
             yield from problems_of(lambda: self.last_weight_config(self.config(**neutral)))
         rules = {
             "a whole number from 1 up": (
-                is_count, "epochs", "batch_size", "epoch_steps", "threads", "local_workers",
+                is_count, "epochs", "batch_size", "epoch_steps", "max_steps", "threads", "local_workers",
             ),
             "a whole number from 0 to 2^63": (
                 lambda value: is_count(value, 0) and value < 2**63,

@@ -39,5 +39,5 @@ class Latency(ABC):
         """The chance of a reply by each time."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """`count` independent times."""
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        """The least time by which each share of workers, in (0, 1), has replied."""

@@ -61,8 +61,8 @@ class Empirical(Latency):
     def cdf(self, time: np.ndarray) -> np.ndarray:
         return self._sorted.searchsorted(np.minimum(time, np.finfo(float).max), "right") / len(self.times)
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._sorted[rng.integers(len(self.times), size=count)]
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        return self._sorted[np.ceil(share * len(self.times)).astype(int) - 1]
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.times)} times, checksum {zlib.crc32(self._sorted.tobytes()):08x})"

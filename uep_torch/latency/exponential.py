@@ -23,5 +23,5 @@ class Exponential(Latency):
     def cdf(self, time: np.ndarray) -> np.ndarray:
         return -np.expm1(-self.rate * np.maximum(time, 0))
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return rng.exponential(1 / self.rate, count)
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        return -np.log1p(-share) / self.rate

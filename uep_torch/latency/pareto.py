@@ -24,5 +24,5 @@ class Pareto(Latency):
     def cdf(self, time: np.ndarray) -> np.ndarray:
         return 1 - (self.scale / np.maximum(time, self.scale)) ** self.index
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.scale * (1 + rng.pareto(self.index, count))
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        return self.scale * (1 - share) ** (-1 / self.index)

@@ -24,5 +24,5 @@ class ShiftedExponential(Latency):
     def cdf(self, time: np.ndarray) -> np.ndarray:
         return -np.expm1(-self.rate * np.maximum(time - self.shift, 0))
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.shift + rng.exponential(1 / self.rate, count)
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        return self.shift - np.log1p(-share) / self.rate

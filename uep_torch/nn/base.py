@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import cmath
 import itertools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..config import UEPConfig
 from ..product import approximate, checked
+
+
+class Glance(NamedTuple):
+    """What one sum tells of an incoming gradient. Only on the CPU is it read, for there that costs no wait.
+
+    Attributes:
+        alarm: A scalar that is NaN if the gradient holds an inf or a NaN, and else zero. None stands for zero.
+            It is added to the results, because losing a block must not hide an overflow.
+        zero: The gradient is known to be all zero, as it is behind a layer that recovered nothing.
+    """
+
+    alarm: Tensor | None
+    zero: bool
+
+
+_ORDINARY, _ZERO = Glance(None, False), Glance(None, True)
 
 
 class Gradients:
@@ -23,22 +40,15 @@ class Gradients:
         self.input_config = config
         self.weight_config = weight_grad_config or config
 
-    def product(self, kind: str, grad: Tensor, other: Tensor, seed: int, alarm: Tensor) -> Tensor:
-        """`grad @ other` for the input's gradient or the weight's, with `alarm` added if any of it is lost."""
+    def product(self, kind: str, grad: Tensor, other: Tensor, seed: int, glance: Glance) -> Tensor:
+        """`grad @ other` for the input's gradient or the weight's, with the alarm added if any of it is lost."""
         of_weight = kind == "weight_grad"
         config = self.weight_config if of_weight else self.input_config
         # torch stores a weight as (out, in), so the product Xᵀ·G is wanted transposed.
         result, whole = approximate(
-            grad,
-            other,
-            config,
-            2 * seed + of_weight,
-            a_threshold=config.grad_threshold,
-            kind=kind,
-            layer=self.layer(),
-            flipped=of_weight,
+            grad, other, config, 2 * seed + of_weight, config.grad_threshold, kind, self.layer(), of_weight, glance.zero
         )
-        return result if whole else result.add_(alarm)
+        return result if whole or glance.alarm is None else result.add_(glance.alarm)
 
     def require_lossless(self, what: str) -> None:
         """Allow `what` only if the gradients are exact, for then plain autograd gives the right answer."""
@@ -49,9 +59,11 @@ class Gradients:
             )
 
 
-def overflow_alarm(grad: Tensor) -> Tensor:
-    """A scalar that is zero, or NaN if `grad` holds an inf or a NaN. Losing a block must not hide one."""
-    return (grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()).mul_(0)
+def glance_at(grad: Tensor) -> Glance:
+    total = grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()
+    if not (total.is_cpu and type(total) is Tensor and cmath.isfinite(value := total.item())):
+        return Glance(total.mul_(0), False)
+    return _ORDINARY if value or grad.count_nonzero() else _ZERO
 
 
 def under_transform() -> bool:
@@ -71,7 +83,7 @@ def needs_autograd(gradients: Gradients, grad: Tensor) -> bool:
 
 def autocast_operands(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
     """Cast as autocast would, but outside the Function, so that its backward pass sees one dtype."""
-    device = x.device.type
+    device = "cpu" if x.is_cpu else x.device.type
     if device == "meta" or not torch.is_autocast_enabled(device):
         return x, weight, bias
     dtype = torch.get_autocast_dtype(device)

@@ -17,7 +17,7 @@ from .base import (
     Gradients,
     autocast_operands,
     needs_autograd,
-    overflow_alarm,
+    glance_at,
     redeem,
     under_transform,
 )
@@ -75,7 +75,7 @@ def _coded_gradients(
 ) -> list[Tensor]:
     """Those of the input's and the weight's gradients that are `wanted`, for a convolution without padding."""
     stride, dilation, groups = list(geometry[:2]), list(geometry[2:4]), geometry[4]
-    kernel, alarm = list(weight.shape[2:]), overflow_alarm(grad)
+    kernel, glance = list(weight.shape[2:]), glance_at(grad)
     reach = dilation[0] * (kernel[0] - 1) + 1
     kernels = weight.conj().resolve_conj().flatten(1).unflatten(0, (groups, -1))
     of_x = x.new_zeros(x.shape if wanted[0] else 0)
@@ -88,7 +88,7 @@ def _coded_gradients(
         own = [next(seeds) for _ in grads]
         if wanted[0]:
             columns = [
-                gradients.product("input_grad", each, matrix, number, alarm)
+                gradients.product("input_grad", each, matrix, number, glance)
                 for each, matrix, number in zip(grads, kernels, own, strict=True)
             ]
             patches = (torch.cat(columns, 1) if groups > 1 else columns[0]).unflatten(0, (len(x[samples]), -1))
@@ -97,7 +97,7 @@ def _coded_gradients(
         if wanted[1]:
             patches = F.unfold(x[window].conj().resolve_conj(), kernel, dilation, 0, stride).transpose(1, 2)
             for group, matrix in enumerate(patches.flatten(0, 1).chunk(groups, 1)):
-                of_weight[group] += gradients.product("weight_grad", grads[group].t(), matrix, own[group], alarm)
+                of_weight[group] += gradients.product("weight_grad", grads[group].t(), matrix, own[group], glance)
             del patches, matrix
     return list(itertools.compress([of_x, of_weight.view(weight.shape).to(weight.dtype)], wanted))
 

@@ -16,7 +16,7 @@ from .base import (
     Gradients,
     autocast_operands,
     needs_autograd,
-    overflow_alarm,
+    glance_at,
     redeem,
     under_transform,
 )
@@ -71,12 +71,12 @@ def _coded_gradients(
     gradients: Gradients, seed: int, grad: Tensor, x: Tensor | None, weight: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
     """The gradient of the input, if `weight` is given, and that of the weight, if `x` is."""
-    alarm = overflow_alarm(grad)
+    glance = glance_at(grad)
     if grad.is_complex():
         x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
     return (
-        None if weight is None else gradients.product("input_grad", grad, weight, seed, alarm),
-        None if x is None else gradients.product("weight_grad", grad.t(), x.to_dense(), seed, alarm),
+        None if weight is None else gradients.product("input_grad", grad, weight, seed, glance),
+        None if x is None else gradients.product("weight_grad", grad.t(), x.to_dense(), seed, glance),
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..plan import Plan, Shape
+from . import host
 from .base import Batch, Cut, Partition, batches
 from .inner import InnerCut, inner_product
 from .ranking import upload, weights
@@ -38,6 +39,9 @@ class IndexCopies(Partition):
 
         Copy c goes to worker c mod W. No index has more than W copies, so no worker holds one twice.
         """
+        if small := host.views(a, b):
+            ranked, edges = self._small_deal(*small)
+            return torch.from_numpy(ranked), torch.from_numpy(edges)
         n = a.shape[1]
         weight, order = weights(a, 0, "l2").mul_(weights(b, 1, "l2")).sort(descending=True, stable=True)
         weight = (weight / weight[0]).nan_to_num_(1.0).clamp_(min=_LEAST_WEIGHT).double()
@@ -45,13 +49,37 @@ class IndexCopies(Partition):
         running = copies.mul_(1 << _BITS).long().cumsum(0).add_(1 << (_BITS - 1)).bitwise_right_shift_(_BITS)
         return order, torch.constant_pad_nd(running.clamp_(max=self.workers * self.slots(n)), (1, 0))
 
+    def _small_deal(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n, total = a.shape[1], self.workers * self.slots(a.shape[1])
+        weight = host.index_weights(a, b, "l2")
+        order = host.descending(weight)
+        heaviest = weight.item(order[0])
+        weight = np.fmax(weight[order], heaviest * _LEAST_WEIGHT, dtype=float) if 0 < heaviest < np.inf else np.ones(n)
+        knots = np.concatenate([1 / weight, self.workers / weight])  # as in `fill`
+        turns = knots.argsort(kind="stable")
+        knots, slopes = knots[turns], np.concatenate([weight, -weight])[turns].cumsum()
+        sums = np.zeros(2 * n)
+        (slopes[:-1] * (knots[1:] - knots[:-1])).cumsum(out=sums[1:])
+        copies = np.minimum(np.maximum(weight * np.interp(total - n, sums, knots), 1), self.workers)
+        edges = np.zeros(n + 1, np.int64)
+        edges[1:] = ((copies * (1 << _BITS)).astype(np.int64).cumsum() + (1 << (_BITS - 1))) >> _BITS
+        return order, np.minimum(edges, total)
+
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         n, replies = a.shape[1], len(plan.replies)
-        order, edges = self.deal(a, b)
-        replied = np.zeros(self.workers * self.slots(n) + 1, dtype=np.int64)
-        replied[1:].reshape(-1, self.workers)[:, plan.replies] = 1
-        arrived = upload(replied.cumsum(), a).index_select(0, edges).diff()
         factor = self.workers / replies * (1.0 if plan.gains is None else plan.gains.item())
+        replied = np.zeros(self.workers * self.slots(n) + 1, dtype=np.int64)
+        for worker in plan.replies:
+            replied[1 + worker :: self.workers] = 1
+        before = replied.cumsum()  # [c] copies that arrived, among the first c
+        if small := host.views(a, b):
+            ranked, bounds = self._small_deal(*small)
+            counts = before[bounds]
+            shares = (counts[1:] - counts[:-1]) / (bounds[1:] - bounds[:-1])
+            (some,) = shares.nonzero()
+            return host.inner_product(*small, ranked[some], shares[some] * factor)
+        order, edges = self.deal(a, b)
+        arrived = upload(before, a).index_select(0, edges).diff()
         scale = arrived.double().div_(edges.diff()).mul_(factor).to(a.dtype)
         # At most this many indices have a copy that arrived. The count comes from the plan, not from values.
         if (count := replies * self.slots(n)) < n:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..plan import Plan, Shape
+from . import host
 from .base import Batch, Cut, Partition, batches
 from .inner import InnerCut, index_weights, inner_product
 from .ranking import cuts, descending, spans, take_spans, upload
@@ -51,9 +52,11 @@ class Slices(Partition):
 
     def order(self, a: Tensor, b: Tensor) -> Tensor:
         """The inner indices, in the order in which they are cut."""
-        if self.ranked:
-            return descending(index_weights(a, b, self.norm))
-        return torch.arange(a.shape[1], device=a.device)
+        if not self.ranked:
+            return torch.arange(a.shape[1], device=a.device)
+        if small := host.views(a, b):
+            return torch.from_numpy(host.descending(host.index_weights(*small, self.norm)))
+        return descending(index_weights(a, b, self.norm))
 
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         edges = self.edges(a.shape[1])
@@ -69,8 +72,12 @@ class Slices(Partition):
         scale = None
         if plan.gains is not None:
             blocks = list(plan.blocks)
-            scale = upload(plan.gains[blocks].repeat([edges[k + 1] - edges[k] for k in blocks]), a)
-        return inner_product(a, b, take_spans(self.order(a, b), where), scale)
+            scale = plan.gains[blocks].repeat([edges[k + 1] - edges[k] for k in blocks])
+        if self.ranked and (small := host.views(a, b)):
+            order = host.descending(host.index_weights(*small, self.norm))
+            return host.inner_product(*small, take_spans(order, where), scale)
+        index = take_spans(self.order(a, b), where)
+        return inner_product(a, b, index, None if scale is None else upload(scale, a))
 
     def cut(self, a: Tensor, b: Tensor) -> Cut:
         return _SliceCut(a, b, self.order(a, b), np.diff(self.edges(a.shape[1])))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..plan import Plan, Shape, working_dtype
+from . import host
 from .base import Batch, Cut, Partition, batches
 from .ranking import chunk_elements, cuts, descending, gather, spans, take_spans, upload, weights
 
@@ -58,11 +59,17 @@ class Tiles(Partition):
             depth *= -(-length // parts) * parts / length  # tiles are padded to the largest
         return depth
 
-    def order(self, x: Tensor, dim: int) -> Tensor:
-        """The rows (`dim=0`) or columns of an operand, in the order in which they are cut."""
-        if self.ranked:
-            return descending(weights(x, 1 - dim, self.norm))
-        return torch.arange(x.shape[dim], device=x.device)
+    def orders(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of A and the columns of B, in the order in which they are cut."""
+        if not self.ranked:
+            return torch.arange(a.shape[0], device=a.device), torch.arange(b.shape[1], device=a.device)
+        if small := host.views(a, b):
+            rows, columns = self._small_orders(*small)
+            return torch.from_numpy(rows), torch.from_numpy(columns)
+        return descending(weights(a, 1, self.norm)), descending(weights(b, 0, self.norm))
+
+    def _small_orders(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return host.descending(host.weights(a, 1, self.norm)), host.descending(host.weights(b, 0, self.norm))
 
     def _find_bands(
         self, blocks: tuple[int, ...], gains: bytes | None, flipped: bool, m: int, p: int
@@ -87,7 +94,9 @@ class Tiles(Partition):
         gains = None if plan.gains is None else plan.gains.tobytes()
         bands = self._bands(plan.blocks, gains, plan.flipped, m, p)
         if self.ranked and bands:
-            return _ranked_product(a, b, self.order(a, 0), self.order(b, 1), bands)
+            if small := host.views(a, b):
+                return _small_product(*small, *self._small_orders(*small), bands)
+            return _ranked_product(a, b, *self.orders(a, b), bands)
         result = a.new_zeros(m, p)
         for band in bands:
             for (top, bottom), (left, right) in itertools.product(band.rows, band.columns):
@@ -101,6 +110,21 @@ class Tiles(Partition):
 
     def cut(self, a: Tensor, b: Tensor) -> Cut:
         return _TileCut(self, a, b)
+
+
+def _small_product(
+    a: np.ndarray, b: np.ndarray, row_order: np.ndarray, column_order: np.ndarray, bands: list[_Band]
+) -> Tensor:
+    result = np.zeros((a.shape[0], b.shape[1]), a.dtype)
+    for band in bands:
+        rows, columns = take_spans(row_order, band.rows), take_spans(column_order, band.columns)
+        tile = host.multiply(a[rows], b[:, columns]).numpy()
+        if band.gains is not None:
+            tile = np.einsum("ij,j->ij", tile, band.gains.astype(a.dtype))
+        strip = np.zeros((len(rows), b.shape[1]), a.dtype)
+        strip[:, columns] = tile
+        result[rows] = strip
+    return torch.from_numpy(result)
 
 
 def _ranked_product(a: Tensor, b: Tensor, row_order: Tensor, column_order: Tensor, bands: list[_Band]) -> Tensor:
@@ -130,8 +154,9 @@ class _TileCut(Cut):
 
     def __init__(self, tiles: Tiles, a: Tensor, b: Tensor) -> None:
         self.tiles = tiles
-        self.a, self.row_places = _stack(a, tiles.order(a, 0), tiles.grid[0])
-        self.b, self.column_places = _stack(b.t(), tiles.order(b, 1), tiles.grid[1])
+        rows, columns = tiles.orders(a, b)
+        self.a, self.row_places = _stack(a, rows, tiles.grid[0])
+        self.b, self.column_places = _stack(b.t(), columns, tiles.grid[1])
 
     def tasks(self, plan: Plan, workers: Sequence[int]) -> Iterator[Batch]:
         grids = self.tiles.on_grid(plan.coefficients)

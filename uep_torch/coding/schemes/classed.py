@@ -55,9 +55,8 @@ class ClassedScheme(Scheme):
             blocks = in_row_space(plan.coefficients[replies], plan.eps)
             return [System(replies, blocks)] if blocks else []
         by_class: list[list[int]] = [[] for _ in self.classes]
-        windows = plan.windows.tolist()
         for worker in replies:
-            by_class[windows[worker]].append(worker)
+            by_class[plan.window_of(worker)].append(worker)
         return self.class_systems(plan, by_class)
 
     def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:

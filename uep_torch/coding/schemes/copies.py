@@ -24,10 +24,10 @@ class Repetition(Scheme):
     def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
         return np.eye(self.blocks, dtype=bool), np.full(self.blocks, 1 / self.blocks)
 
-    def assign(self, rng: np.random.Generator) -> np.ndarray:
-        return np.arange(self.workers) % self.blocks
+    def assign(self, worker: int, draw: int) -> int:
+        return worker % self.blocks
 
-    def coefficients(self, rng: np.random.Generator, windows: np.ndarray) -> np.ndarray:
+    def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
         return self.windows[windows].astype(float)
 
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:

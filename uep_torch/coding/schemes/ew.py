@@ -20,8 +20,9 @@ class ExpandingWindows(ClassedScheme):
         rank, workers, full = 0, [], []
         for replies, blocks in zip(by_class, self.classes, strict=True):
             workers += replies
-            rank = min(rank + len(replies), blocks.stop)
-            if rank == blocks.stop:
+            rank += len(replies)
+            if rank >= blocks.stop:
+                rank = blocks.stop
                 full.append((len(workers), range(rank)))
         for count, blocks in reversed(full):  # an ill-conditioned system may leave a smaller one sound
             if plan.solvable(workers[:count], blocks):

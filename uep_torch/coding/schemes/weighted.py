@@ -27,9 +27,6 @@ class Weighted(Scheme):
     def make_partition(self) -> Partition:
         return IndexCopies(self.blocks, self.workers)
 
-    def assign(self, rng: np.random.Generator) -> np.ndarray:
-        return np.zeros(self.workers, dtype=int)
-
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:
         return [System(replies, (0,))] if replies else []
 

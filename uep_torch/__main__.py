@@ -1,0 +1,8 @@
+"""`python -m uep_torch` is the `uep` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

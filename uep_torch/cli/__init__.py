@@ -1,0 +1,41 @@
+"""The `uep` command."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+
+from ..backends.base import ClusterError
+from ..experiments.errors import UserError
+from . import compare, reproduce, study, train
+from .flags import Parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(prog="uep", description="Train under stragglers with coded gradient products.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (train, compare, reproduce, study):
+        command.add_to(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers are stopped too
+    try:
+        arguments.run(arguments)
+    except (UserError, ClusterError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        print(f"error: {error}; check the path, its permissions and the free space", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"\nInterrupted. Finished epochs are saved; {arguments.to_resume}.", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,95 @@
+"""Flags made from the fields of `Settings`."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import os
+import shlex
+import sys
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..experiments import settings_file
+from ..experiments.settings_file import FIELDS
+
+_METAVARS = {int: "N", float: "X", str: "NAME"}
+
+
+class Parser(argparse.ArgumentParser):
+    """Errors are short and suggest the flag that was meant. No abbreviations: a new flag would break them."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        found, extra = super().parse_known_args(args, namespace)
+        if extra:
+            close = difflib.get_close_matches(extra[0].partition("=")[0].lower(), self._option_string_actions, 1)
+            self.error(f"unknown argument {extra[0]}" + (f" (did you mean {close[0]}?)" if close else ""))
+        return found, extra
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def add_settings(
+    parser: argparse.ArgumentParser, task: str, *, only: Collection[str] = (), without: Collection[str] = ()
+) -> None:
+    """Add a flag for each setting. One that is not given stays out of the namespace, so a file can set it."""
+    groups: dict[str, Any] = {}
+    for name, default in settings_file.defaults(task).items():
+        if name == "task" or name in without or (only and name not in only):
+            continue
+        about = FIELDS[name].metadata
+        if about["group"] not in groups:
+            groups[about["group"]] = parser.add_argument_group(about["group"])
+        kind, many = settings_file.field_type(name)
+        shown = " ".join(map(str, default)) if many and default else default
+        quiet = default is None or default is False or default == ()
+        options: dict[str, Any] = {"help": about["help"] + ("" if quiet else f" (default: {shown})")}
+        if kind is bool:
+            options["action"] = argparse.BooleanOptionalAction
+        else:
+            metavar = {"path": "PATH", "latency": "SPEC"}.get(about["kind"], _METAVARS[kind])
+            options.update(nargs="+" if many else None, metavar=metavar)
+        groups[about["group"]].add_argument(f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **options)
+
+
+def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings on the command line, typed."""
+    table = {name: value for name, value in vars(arguments).items() if name in FIELDS}
+    return settings_file.convert_all(table, Path(), "flags")
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def add_output(parser: argparse.ArgumentParser, default: str) -> None:
+    """The flags of a command that makes many runs."""
+    parser.add_argument("--out", type=Path, default=Path(default), help="folder for results (default: %(default)s)")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    parser.add_argument(
+        "--jobs", type=count, default=min(cores, 8), metavar="N", help="runs at once (default: %(default)s)"
+    )
+    parser.set_defaults(to_resume="the same command goes on from there")
+
+
+def tensorboard_command(folder: Path) -> str:
+    """A command that works whether or not this Python's environment is activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    on_path = str(beside.parent) in os.get_exec_path() or not beside.exists()
+    return shlex.join(["tensorboard" if on_path else nearby(beside), "--logdir", nearby(folder)])
+
+
+def nearby(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def split_commas(values: Sequence[str]) -> list[str]:
+    """`a,b c` as three values."""
+    return [part for value in values for part in value.split(",") if part]

@@ -1,0 +1,79 @@
+"""What the figures share: their options, the paper's points, and drawing ours beside them."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import report
+from ..report import Record
+
+POINTS = Path(__file__).with_name("points")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    out: Path
+    quick: bool = False
+    jobs: int = 1
+    seeds: int = 10
+    #: Training settings that say where and how to compute: the data's folder, the device and the like.
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    #: The CIFAR-10 runs to make, or none for all.
+    schemes: Sequence[str] = ()
+
+
+class Curve(NamedTuple):
+    """One of our curves, and the paper's points for it if there are any. They only meet in `gap`."""
+
+    panel: str
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    paper: dict[float, float]
+
+    def gaps(self) -> np.ndarray:
+        """Absolute differences at those of the paper's points that our curve spans."""
+        spanned = {x: y for x, y in self.paper.items() if self.x[0] <= x <= self.x[-1]}
+        return np.abs(np.interp(list(spanned), self.x, self.y) - list(spanned.values()))
+
+
+def paper_points(file: str, x: str, y: str, **where: object) -> dict[float, float]:
+    """The points of one published curve. A blank cell matches anything."""
+
+    def matches(cell: str, wanted: object) -> bool:
+        return not cell or (cell == wanted if isinstance(wanted, str) else float(cell) == wanted)
+
+    with (POINTS / f"{file}.csv").open(encoding="utf-8", newline="") as lines:
+        rows = [row for row in csv.DictReader(lines) if all(matches(row[k], v) for k, v in where.items())]
+    return {float(row[x]): float(row[y]) for row in rows}
+
+
+def publish(
+    name: str, curves: Iterable[Curve], options: Options, x: str, y: str, *, columns: int = 1, note: str = ""
+) -> list[Record]:
+    """Write a figure's picture, its CSV and its gaps, and return the gaps."""
+    curves = list(curves)
+    titles, names = (list(dict.fromkeys(getattr(c, field) for c in curves)) for field in ("panel", "name"))
+    figure, axes = report.panels(len(titles), columns)
+    figure.suptitle("Lines: uep-torch. Circles: Tegin et al." + (f"\n{note}" if note else ""), fontsize="medium")
+    rows: list[Record] = []
+    gaps: list[Record] = []
+    for curve in curves:
+        panel, colour = axes[titles.index(curve.panel)], f"C{names.index(curve.name)}"
+        panel.set(title=curve.panel, xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
+        panel.plot(curve.x, curve.y, color=colour, label=curve.name, linewidth=1.2)
+        panel.plot(list(curve.paper), list(curve.paper.values()), "o", color=colour, fillstyle="none", markersize=4)
+        which = {"panel": curve.panel, "curve": curve.name}
+        rows += [{**which, x: a, y: b, "paper": curve.paper.get(a)} for a, b in zip(curve.x, curve.y, strict=True)]
+        if len(found := curve.gaps()):
+            gaps.append({**which, "points": len(found), "mean gap": found.mean(), "largest gap": found.max()})
+    report.save(figure, options.out / f"{name}.png")
+    report.write_csv(options.out / f"{name}.csv", rows)
+    report.write_csv(options.out / f"{name}-gaps.csv", gaps)
+    return gaps
