@@ -1,9 +1,24 @@
 """Training under stragglers, with unequal-error-protection (UEP) coded gradient products."""
 
+from . import analysis
+from .backends import DaskBackend
 from .config import UEPConfig
-from .latency import Exponential
-from .nn import UEPLinear, convert
+from .latency import Empirical, Exponential, Pareto, ShiftedExponential
+from .nn import UEPConv2d, UEPLinear, convert
 from .observing import observe
 from .product import matmul
 
-__all__ = ["Exponential", "UEPConfig", "UEPLinear", "convert", "matmul", "observe"]
+__all__ = [
+    "DaskBackend",
+    "Empirical",
+    "Exponential",
+    "Pareto",
+    "ShiftedExponential",
+    "UEPConfig",
+    "UEPConv2d",
+    "UEPLinear",
+    "analysis",
+    "convert",
+    "matmul",
+    "observe",
+]

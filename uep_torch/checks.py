@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
+
+DTYPES = (torch.float64, torch.float32, torch.bfloat16, torch.float16, torch.cdouble, torch.cfloat)
 
 
 def is_number(value: Any) -> bool:
@@ -59,3 +62,14 @@ def missing_device(device: torch.device | str) -> str | None:
     if (device.index or 0) < count:
         return None
     return f"device '{device}' is not available: PyTorch sees {count} {device.type} devices here; use 'cpu'"
+
+
+def check_operands(a: Tensor, b: Tensor) -> None:
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        raise TypeError("the operands must be tensors; convert them with torch.as_tensor")
+    if a.dim() != 2 or b.dim() != 2 or a.shape[1] != b.shape[0]:
+        raise ValueError(f"the operands must be (m, n) and (n, p), not {tuple(a.shape)} and {tuple(b.shape)}")
+    if a.dtype != b.dtype or a.dtype not in DTYPES:
+        raise TypeError(f"the operands must share one floating-point dtype, not {a.dtype} and {b.dtype}")
+    if a.device != b.device:
+        raise ValueError(f"the operands must be on one device, not {a.device} and {b.device}")

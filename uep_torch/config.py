@@ -126,6 +126,8 @@ def _field_problems(c: UEPConfig) -> dict[str, str]:
     for name, names in choices.items():
         if getattr(c, name) not in list(names):
             problems[name] = unknown(name, getattr(c, name), names)
+    if "backend" in problems:
+        problems["backend"] += ", or pass DaskBackend(client)"
     rules = {
         "tmax": (is_number(c.tmax) and c.tmax >= 0, "a deadline from 0 to inf"),
         "workers": (
@@ -185,6 +187,6 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
     elif scheme and "workers" not in faulty and (default := scheme.default_workers(blocks)):
         workers = c.workers or default
         if wanted := scheme.workers_wanted(workers, blocks):
-            yield f"scheme {c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
+            yield f"{c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
         if "slowdowns" not in faulty and len(c.slowdowns) > workers:
             yield f"slowdowns has {len(c.slowdowns)} entries, but there are only {workers} workers"

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from . import backends, observing  # noqa: F401 - backends registers their names
+from .checks import check_operands
 from .coding import draw_plan
-from .coding.plan import DTYPES
 from .config import UEPConfig
 from .registry import BACKENDS
 
@@ -87,14 +87,3 @@ def checked(config: UEPConfig | None) -> UEPConfig:
     if not isinstance(config, UEPConfig):
         raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
     return config
-
-
-def check_operands(a: Tensor, b: Tensor) -> None:
-    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
-        raise TypeError("the operands must be tensors; convert them with torch.as_tensor")
-    if a.dim() != 2 or b.dim() != 2 or a.shape[1] != b.shape[0]:
-        raise ValueError(f"the operands must be (m, n) and (n, p), not {tuple(a.shape)} and {tuple(b.shape)}")
-    if a.dtype != b.dtype or a.dtype not in DTYPES:
-        raise TypeError(f"the operands must share one floating-point dtype, not {a.dtype} and {b.dtype}")
-    if a.device != b.device:
-        raise ValueError(f"the operands must be on one device, not {a.device} and {b.device}")

@@ -3,9 +3,10 @@
 from ..registry import BACKENDS
 from .base import Backend
 from .coded import Coded
+from .dask import DaskBackend
 from .simulated import Simulated
 
 BACKENDS["simulated"] = Simulated()
 BACKENDS["coded"] = Coded()
 
-__all__ = ["Backend"]
+__all__ = ["Backend", "DaskBackend"]

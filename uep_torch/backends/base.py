@@ -24,7 +24,7 @@ class Backend(ABC):
     def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         """A new (m, p) tensor, in the dtype and on the device of the (m, n) and (n, p) operands.
 
-        A backend with real workers overwrites the plan's simulated times, replies and gains.
+        A backend with real workers overwrites the plan's replies and gains, and sets `waited`.
         """
 
 
@@ -43,4 +43,4 @@ class InProcess(Backend):
 
     @abstractmethod
     def multiply(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        """The product of a plan that recovers something, on the operands' device and without waiting for it."""
+        """The product, for a plan that recovers something, on the operands' device; it never waits."""

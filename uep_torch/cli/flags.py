@@ -26,7 +26,9 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         found, extra = super().parse_known_args(args, namespace)
         if extra:
-            close = difflib.get_close_matches(extra[0].partition("=")[0].lower(), self._option_string_actions, 1)
+            close = difflib.get_close_matches(
+                extra[0].partition("=")[0].lower(), self._option_string_actions, 1
+            )
             self.error(f"unknown argument {extra[0]}" + (f" (did you mean {close[0]}?)" if close else ""))
         return found, extra
 
@@ -54,7 +56,9 @@ def add_settings(
         else:
             metavar = {"path": "PATH", "latency": "SPEC"}.get(about["kind"], _METAVARS[kind])
             options.update(nargs="+" if many else None, metavar=metavar)
-        groups[about["group"]].add_argument(f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **options)
+        groups[about["group"]].add_argument(
+            f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **options
+        )
 
 
 def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -71,7 +75,9 @@ def count(text: str) -> int:
 
 def add_output(parser: argparse.ArgumentParser, default: str) -> None:
     """The flags of a command that makes many runs."""
-    parser.add_argument("--out", type=Path, default=Path(default), help="folder for results (default: %(default)s)")
+    parser.add_argument(
+        "--out", type=Path, default=Path(default), help="folder for results (default: %(default)s)"
+    )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     parser.add_argument(
         "--jobs", type=count, default=min(cores, 8), metavar="N", help="runs at once (default: %(default)s)"

@@ -1,2 +1,63 @@
-def add_to(c):
-    pass
+"""`uep reproduce`."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..experiments import reproduce, settings_file
+from ..experiments.errors import UserError
+from ..registry import unknown
+from .flags import add_output, add_settings, count, given_settings, nearby
+
+_FOR_CIFAR_ONLY = ("bfloat16",)
+
+
+def add_to(commands: Any) -> None:
+    about = "make the paper's figures, with the paper's points and the gap to them"
+    parser = commands.add_parser("reproduce", help=about, description=about)
+    parser.add_argument(
+        "figures", nargs="+", metavar="FIGURE", help=f"all, or any of {', '.join(reproduce.FIGURES)}"
+    )
+    parser.add_argument("--quick", action="store_true", help="one seed and a few steps, to try it out")
+    parser.add_argument(
+        "--seeds", type=count, default=10, metavar="N", help="seeds of an MNIST curve (default: 10)"
+    )
+    parser.add_argument(
+        "--schemes",
+        nargs="+",
+        default=(),
+        type=str.lower,
+        metavar="NAME",
+        help="make only these CIFAR-10 runs",
+    )
+    add_output(parser, "runs/reproduce")
+    add_settings(parser, "mnist", only=("data_dir", "offline", "device", "threads", *_FOR_CIFAR_ONLY))
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..experiments import report
+    from ..experiments.loop import check_devices
+    from ..experiments.reproduce.base import Options
+
+    names = [name.lower() for name in arguments.figures]
+    for name in names:
+        if name not in (choices := ["all", *reproduce.FIGURES]):
+            raise UserError(unknown("figure", name, choices))
+    given = given_settings(arguments)
+    check_devices(settings_file.build(given))
+    out = arguments.out / "quick" if arguments.quick else arguments.out
+    for name in reproduce.FIGURES if "all" in names else names:
+        values = {
+            key: value for key, value in given.items() if name == "cifar10" or key not in _FOR_CIFAR_ONLY
+        }
+        gaps = reproduce.make(
+            name, Options(out, arguments.quick, arguments.jobs, arguments.seeds, values, arguments.schemes)
+        )
+        print(
+            f"{name}: {nearby(out / name)}.png and .csv",
+            report.table(gaps) if gaps else "",
+            sep="\n",
+            end="\n\n",
+        )

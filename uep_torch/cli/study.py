@@ -12,7 +12,9 @@ from .flags import add_output, add_settings, count, given_settings, nearby
 def add_to(commands: Any) -> None:
     about = "find which scheme reaches an MNIST accuracy soonest, with each tuned alike"
     parser = commands.add_parser("study", help=about, description=about)
-    parser.add_argument("--seeds", type=count, default=5, metavar="N", help="fresh seeds to report (default: 5)")
+    parser.add_argument(
+        "--seeds", type=count, default=5, metavar="N", help="fresh seeds to report (default: 5)"
+    )
     parser.add_argument("--quick", action="store_true", help="a few steps under one latency, to try it out")
     add_output(parser, "runs/study")
     add_settings(parser, "mnist", only=("data_dir", "offline", "device"))
@@ -23,7 +25,9 @@ def run(arguments: argparse.Namespace) -> None:
     from ..experiments import data, study
     from ..files import write_text
 
-    base = settings_file.build({**given_settings(arguments), "epochs": 10, "eval_every": 20, "eval_growth": 0.08})
+    base = settings_file.build(
+        {**given_settings(arguments), "epochs": 10, "eval_every": 20, "eval_growth": 0.08}
+    )
     if notice := data.load(base.task, base.data_dir, base.offline).notice:
         print(notice)
     plan = study.Study(arguments.out, base, arguments.seeds)

@@ -14,7 +14,9 @@ from .flags import add_settings, given_settings, nearby, tensorboard_command
 
 
 def add_to(commands: Any) -> None:
-    tasks = commands.add_parser("train", help="train one network").add_subparsers(required=True, metavar="TASK")
+    tasks = commands.add_parser("train", help="train one network").add_subparsers(
+        required=True, metavar="TASK"
+    )
     for task in TASKS:
         parser = tasks.add_parser(
             task,
@@ -29,31 +31,37 @@ def add_to(commands: Any) -> None:
 
 def for_task(values: dict[str, Any], task: str) -> dict[str, Any]:
     if values.get("task", task) != task:
-        raise UserError(f"these settings are for the task {values['task']!r}, not {task!r}; train that, or drop the key")
+        raise UserError(
+            f"these settings are for the task {values['task']!r}, not {task!r}; train that, or drop the key"
+        )
     return {**values, "task": task}
 
 
 def run(arguments: argparse.Namespace) -> None:
     from ..experiments.loop import train  # TensorBoard takes a second to load, which --help should not pay
 
-    values = {**(settings_file.load(arguments.config) if arguments.config else {}), **given_settings(arguments)}
-    if values.get("resume") and "run_dir" in values:
-        if (saved := RunFolder(Path(values["run_dir"])).config).exists():
-            values = {**settings_file.load(saved), **values}
+    values = {
+        **(settings_file.load(arguments.config) if arguments.config else {}),
+        **given_settings(arguments),
+    }
+    saved = RunFolder(Path(values["run_dir"])).config if "run_dir" in values else None
+    if values.get("resume") and saved and saved.exists():
+        values = {**settings_file.load(saved), **values}
     settings = settings_file.build(for_task(values, arguments.chosen_task))
     folder = choose_folder(settings)
     summary = train(settings, folder, print)
     if summary["status"] == "diverged":
         raise UserError(
-            f"training diverged (NaN or inf) at step {summary['steps'] - 1}; its log is in {nearby(folder.path)}. "
-            "Start a new run with a lower --lr or a longer --tmax"
+            f"training diverged (NaN or inf) at step {summary['steps'] - 1}; its log is in "
+            f"{nearby(folder.path)}. Start a new run with a lower --lr or a longer --tmax"
         )
     lines = {
         "dataset": summary["dataset"],
         "test accuracy": f"{summary['test_accuracy']:.4f}",
         "train accuracy": f"{summary['train_accuracy']:.4f} (last 100 steps)",
         "blocks recovered": f"{summary['recovered']:.1%}",
-        "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s, waiting {summary['simulated_time']:,.1f} by the deadline's clock",
+        "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s",
+        "waited": f"{summary['simulated_time']:,.1f} for workers, in the units of tmax",
         "run folder": nearby(folder.path),
         "curves": tensorboard_command(folder.path),
     }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from ..checks import DTYPES
 from .decoder import System, well_conditioned
 
 if TYPE_CHECKING:
@@ -117,11 +118,15 @@ class Plan:
             return float(scheme.config.tmax)
         times = self.times.tolist()
         if self.share < 1:
-            return min(float(scheme.config.tmax), max([time for time in times if time < math.inf], default=0.0))
+            return min(
+                float(scheme.config.tmax), max([time for time in times if time < math.inf], default=0.0)
+            )
         order, needed = sorted(self.replies, key=times.__getitem__), scheme.unknowns
         if needed < len(order) and not self.completes(order[:needed]):
             counts = range(len(order))
-            needed = bisect.bisect_left(counts, True, needed + 1, key=lambda count: self.completes(order[:count]))
+            needed = bisect.bisect_left(
+                counts, True, needed + 1, key=lambda count: self.completes(order[:count])
+            )
         return times[order[needed - 1]]
 
 
@@ -135,8 +140,4 @@ def draw_plan(config: UEPConfig, seed: int, shape: Shape, dtype: torch.dtype) ->
     return plan
 
 
-_EPS = {
-    dtype: torch.finfo(working_dtype(dtype)).eps
-    for dtype in (torch.float64, torch.float32, torch.bfloat16, torch.float16, torch.cdouble, torch.cfloat)
-}
-DTYPES = tuple(_EPS)
+_EPS = {dtype: torch.finfo(working_dtype(dtype)).eps for dtype in DTYPES}

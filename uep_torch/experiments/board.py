@@ -1,4 +1,4 @@
-"""TensorBoard events. They are made from the rows of `metrics.csv`, so a resumed run can write them afresh."""
+"""TensorBoard events. They follow from the rows of `metrics.csv`, so a resumed run writes them afresh."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ class Board:
         self.writer, self.last_time = FileWriter(str(folder)), -1
         values = settings_file.saved_values(settings)
         shown = {
-            name: value if isinstance(value, int | float) and name != "tmax" else str(value)  # tmax may be inf
+            name: value
+            if isinstance(value, int | float) and name != "tmax"
+            else str(value)  # tmax may be inf
             for name, value in values.items()
             if settings_file.FIELDS[name].metadata["kind"] != "path"
         }
@@ -42,18 +44,26 @@ class Board:
             steps = list(group)
             for start in range(0, len(steps), STEPS_A_POINT):
                 some = steps[start : start + STEPS_A_POINT]
-                names = [name for name in some[0] if name.startswith("train_") or name.endswith(("replies", "recovered"))]
+                names = [
+                    name
+                    for name in some[0]
+                    if name.startswith("train_") or name.endswith(("replies", "recovered"))
+                ]
                 means = {_tag(name): statistics.fmean([row[name] for row in some]) for name in names}
                 self._scalars({**means, "time/simulated": some[-1]["simulated_time"]}, some[-1]["step"])
             for row in steps:
                 self._evaluation(row)
-            self._scalars({"by_epoch/train_accuracy": statistics.fmean(r["train_accuracy"] for r in steps)}, epoch)
+            self._scalars(
+                {"by_epoch/train_accuracy": statistics.fmean(r["train_accuracy"] for r in steps)}, epoch
+            )
         self.writer.flush()
 
     def _evaluation(self, row: Row) -> None:
         for split in _HELD_OUT:
             if (accuracy := row.get(f"{split}_accuracy")) is not None:
-                self._scalars({f"accuracy/{split}": accuracy, f"loss/{split}": row[f"{split}_loss"]}, row["step"])
+                self._scalars(
+                    {f"accuracy/{split}": accuracy, f"loss/{split}": row[f"{split}_loss"]}, row["step"]
+                )
                 if (time := round(row["simulated_time"])) > self.last_time:
                     self._scalars({f"by_simulated_time/{split}_accuracy": accuracy}, time)
                     self.last_time = time

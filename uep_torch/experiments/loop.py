@@ -84,7 +84,9 @@ def _start(trainer: Trainer, inputs: dict[str, Any]) -> Progress:
     if not settings.warm_start:
         return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
     path = Path(settings.warm_start)
-    warm = _restore(trainer, RunFolder(path).warmup if path.is_dir() else path, {"dataset": inputs["dataset"]})
+    warm = _restore(
+        trainer, RunFolder(path).warmup if path.is_dir() else path, {"dataset": inputs["dataset"]}
+    )
     return Progress(epoch=warm.epoch, step=warm.step, warmup_end=warm.epoch)
 
 
@@ -100,7 +102,9 @@ def _restore(trainer: Trainer, path: Path, inputs: dict[str, Any]) -> Progress:
         trainer.model.load_state_dict(saved["model"])
         return Progress(**saved["progress"])
     except (KeyError, TypeError, RuntimeError):
-        raise UserError(f"{path} is no checkpoint of this network; use one from a run of the same task") from None
+        raise UserError(
+            f"{path} is no checkpoint of this network; use one from a run of the same task"
+        ) from None
 
 
 def _run_epochs(
@@ -114,7 +118,15 @@ def _run_epochs(
     quiet: bool,
 ) -> None:
     settings = trainer.settings
-    with tqdm(initial=progress.step, total=1, delay=0.5, unit="step", disable=quiet, mininterval=0.5, dynamic_ncols=True) as bar:
+    with tqdm(
+        initial=progress.step,
+        total=1,
+        delay=0.5,
+        unit="step",
+        disable=quiet,
+        mininterval=0.5,
+        dynamic_ncols=True,
+    ) as bar:
         while progress.status == "running":
             if progress.warmup_end is not None:
                 trainer.use(config)
@@ -128,7 +140,11 @@ def _run_epochs(
             board.write(rows)
             if progress.status == "diverged":
                 break  # the last sound checkpoint stays
-            state = {"model": trainer.model.state_dict(), "progress": dataclasses.asdict(progress), "inputs": inputs}
+            state = {
+                "model": trainer.model.state_dict(),
+                "progress": dataclasses.asdict(progress),
+                "inputs": inputs,
+            }
             if warmed:
                 save_checkpoint(folder.warmup, state)
             save_checkpoint(folder.checkpoint, state)
@@ -148,7 +164,9 @@ def _epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> list[Row]:
         if not math.isfinite(row["train_loss"]):
             progress.status = "diverged"
         elif progress.step == due:
-            bar.set_postfix({trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False)
+            bar.set_postfix(
+                {trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False
+            )
             due = _next_evaluation(progress.step, settings)
         if progress.status == "running" and progress.step >= (settings.max_steps or math.inf):
             progress.status = "finished"
@@ -185,7 +203,9 @@ def _close_epoch(trainer: Trainer, progress: Progress, rows: list[Row]) -> bool:
         return False
     accuracy = statistics.fmean(row["train_accuracy"] for row in rows)
     warmed = progress.warmup_end is None and (
-        accuracy > settings.warmup_accuracy if settings.warmup_accuracy else progress.epoch >= settings.warmup_epochs
+        accuracy > settings.warmup_accuracy
+        if settings.warmup_accuracy
+        else progress.epoch >= settings.warmup_epochs
     )
     if warmed:
         progress.warmup_end = progress.epoch

@@ -67,7 +67,9 @@ class _LiveSamplesOnly(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, images: Tensor, kernel1: Tensor, bias1: Tensor, kernel2: Tensor, bias2: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, images: Tensor, kernel1: Tensor, bias1: Tensor, kernel2: Tensor, bias2: Tensor
+    ) -> Tensor:
         hidden = F.conv2d(images, kernel1, padding=1).add_(bias1).relu_()
         maps = F.conv2d(hidden, kernel2).add_(bias2)
         pooled, where = F.max_pool2d(maps, 2, return_indices=True)

@@ -36,7 +36,9 @@ def run_one(settings: Settings) -> dict[str, Any]:
     return train(settings, folder_of(settings))
 
 
-def run_all(runs: Sequence[Settings], jobs: int, title: str, run: Callable[[Settings], object] = run_one) -> None:
+def run_all(
+    runs: Sequence[Settings], jobs: int, title: str, run: Callable[[Settings], object] = run_one
+) -> None:
     """Bring every placed run to its end. A clash with what is on disk is refused before any starts."""
     unique = list(dict.fromkeys(runs))
     for settings in unique:
@@ -46,7 +48,9 @@ def run_all(runs: Sequence[Settings], jobs: int, title: str, run: Callable[[Sett
     each(run, waiting, jobs, title, done=len(unique) - len(waiting))
 
 
-def each(work: Callable[[Job], Result], items: Sequence[Job], jobs: int, title: str, done: int = 0) -> list[Result]:
+def each(
+    work: Callable[[Job], Result], items: Sequence[Job], jobs: int, title: str, done: int = 0
+) -> list[Result]:
     """`work(item)` for every item, in order, with a progress bar. A failure stops them all."""
     with tqdm(desc=title, total=done + len(items), initial=done, smoothing=0) as bar:
         if jobs == 1 or len(items) <= 1:
@@ -67,7 +71,9 @@ def each(work: Callable[[Job], Result], items: Sequence[Job], jobs: int, title: 
                 for child in set(multiprocessing.active_children()) - others:
                     child.kill()  # safe, because a run can resume after a kill at any moment
                 if isinstance(error, concurrent.futures.BrokenExecutor):
-                    raise UserError("a run's process died; if memory ran out, run again with fewer --jobs") from None
+                    raise UserError(
+                        "a run's process died; if memory ran out, run again with fewer --jobs"
+                    ) from None
                 raise
         return [future.result() for future in futures]
 

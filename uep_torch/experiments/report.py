@@ -19,16 +19,23 @@ Record = Mapping[str, Any]
 
 def write_csv(path: Path, records: Sequence[Record]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({name: None for record in records for name in record}), lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list({name: None for record in records for name in record}), lineterminator="\n"
+    )
     writer.writeheader()
-    writer.writerows({k: f"{v:.10g}" if isinstance(v, float) else v for k, v in each.items()} for each in records)
+    writer.writerows(
+        {k: f"{v:.10g}" if isinstance(v, float) else v for k, v in each.items()} for each in records
+    )
     write_text(path, text.getvalue())
 
 
 def table(records: Sequence[Record]) -> str:
     """An aligned Markdown table."""
     names = list(records[0])
-    rows = [names, *([f"{r[n]:.3g}" if isinstance(r[n], float) else str(r[n]) for n in names] for r in records)]
+    rows = [
+        names,
+        *([f"{r[n]:.3g}" if isinstance(r[n], float) else str(r[n]) for n in names] for r in records),
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
@@ -68,7 +75,11 @@ def panels(count: int, columns: int, **options: Any) -> tuple[Figure, list[Any]]
 
 def save(figure: Figure, path: Path) -> None:
     """Save a figure, with one legend below all its panels."""
-    entries = {name: line for axes in figure.axes for line, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    entries = {
+        name: line
+        for axes in figure.axes
+        for line, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
     if entries:
         columns = max(1, int(figure.get_figwidth() * 9 / (max(map(len, entries)) + 8)))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)

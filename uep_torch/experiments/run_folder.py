@@ -54,7 +54,9 @@ class RunFolder:
                 )
         elif self.path.exists() and any(not _is_ours(entry) for entry in self.path.iterdir()):
             remedy = "pass --resume to go on with it, or " if self.config.exists() else ""
-            raise UserError(f"{self.path} is not empty, and is never overwritten; {remedy}choose another --run-dir")
+            raise UserError(
+                f"{self.path} is not empty, and is never overwritten; {remedy}choose another --run-dir"
+            )
 
     @contextlib.contextmanager
     def claim(self, settings: Settings) -> Iterator[None]:
@@ -63,7 +65,9 @@ class RunFolder:
         try:
             lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
         except filelock.Timeout:
-            raise UserError(f"another process is using {self.path}; wait, or choose another --run-dir") from None
+            raise UserError(
+                f"another process is using {self.path}; wait, or choose another --run-dir"
+            ) from None
         with lock:
             self.check_usable(settings)
             for leftover in self.path.glob(".*.part"):
@@ -87,13 +91,17 @@ class RunFolder:
         """Drop the rows that were written after the checkpoint."""
         self.metrics.touch()
         if self.metrics.stat().st_size < size:
-            raise UserError(f"{self.metrics} is shorter than its checkpoint records; restore it, or start anew")
+            raise UserError(
+                f"{self.metrics} is shorter than its checkpoint records; restore it, or start anew"
+            )
         os.truncate(self.metrics, size)
 
     def read_rows(self) -> list[Row]:
         try:
             with self.metrics.open(encoding="utf-8", newline="") as file:
-                return [{name: float(text) for name, text in row.items() if text} for row in csv.DictReader(file)]
+                return [
+                    {name: float(text) for name, text in row.items() if text} for row in csv.DictReader(file)
+                ]
         except (ValueError, TypeError, csv.Error) as error:
             raise UserError(f"{self.metrics} is damaged ({error}); restore it, or start anew") from None
 

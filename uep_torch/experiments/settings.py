@@ -62,13 +62,19 @@ class Settings:
         "latency",
     )
     omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / workers)")
-    slowdowns: tuple[float, ...] = _setting((), _WAIT, "a time factor for each slow worker; inf is a dead one")
+    slowdowns: tuple[float, ...] = _setting(
+        (), _WAIT, "a time factor for each slow worker; inf is a dead one"
+    )
     charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
 
     backend: str = _setting("simulated", _WHERE, ", ".join([*BACKENDS, CLUSTER]), "name")
-    scheduler: str | None = _setting(None, _WHERE, "address of a Dask scheduler (default: start a local cluster)")
+    scheduler: str | None = _setting(
+        None, _WHERE, "address of a Dask scheduler (default: start a local cluster)"
+    )
     local_workers: int | None = _setting(None, _WHERE, "processes in the local cluster (default: one a task)")
-    inject_delays: bool = _setting(False, _WHERE, "delay Dask tasks by times drawn from --latency, in seconds")
+    inject_delays: bool = _setting(
+        False, _WHERE, "delay Dask tasks by times drawn from --latency, in seconds"
+    )
     device: str = _setting("cpu", _WHERE, "where the whole run goes, such as cuda", "name")
     product_device: str | None = _setting(None, _WHERE, "where the block products alone go", "name")
     bfloat16: bool = _setting(False, _WHERE, "use bfloat16 autocast")
@@ -86,7 +92,9 @@ class Settings:
     warmup_accuracy: float | None = _setting(
         None, _TRAIN, "instead end the warm-up at the first epoch past this mean training accuracy"
     )
-    warm_start: str | None = _setting(None, _TRAIN, "start from another run's warmup.pt, or its folder", "path")
+    warm_start: str | None = _setting(
+        None, _TRAIN, "start from another run's warmup.pt, or its folder", "path"
+    )
     validation: int = _setting(0, _TRAIN, "hold out this many training images, and evaluate on them")
     eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
     eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this share of the steps so far")
@@ -95,7 +103,9 @@ class Settings:
         None, _TRAIN, "stop after the first epoch past this mean training accuracy"
     )
 
-    data_dir: str | None = _setting(None, _RUN, "where the data is or goes (default: ~/.cache/uep-torch)", "path")
+    data_dir: str | None = _setting(
+        None, _RUN, "where the data is or goes (default: ~/.cache/uep-torch)", "path"
+    )
     offline: bool = _setting(False, _RUN, "never download; MNIST uses its sample unless --data-dir holds it")
     run_dir: str | None = _setting(None, _RUN, "a new folder for the run (default: under runs/)", "path")
     resume: bool = _setting(False, _RUN, "go on from the run folder's last checkpoint")
@@ -133,7 +143,9 @@ class Settings:
 
     def label(self) -> str:
         """The settings that most often tell runs apart, as a folder's name."""
-        flags = [name.replace("_", "-") for name in ("rescale", "charge_work", "coded_conv") if getattr(self, name)]
+        flags = [
+            name.replace("_", "-") for name in ("rescale", "charge_work", "coded_conv") if getattr(self, name)
+        ]
         waits = [self.partition, f"tmax{self.tmax:g}", *flags] if self.waits else []
         return "-".join([self.scheme, *waits])
 

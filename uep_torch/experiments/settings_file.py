@@ -99,7 +99,9 @@ def convert_all(table: Mapping[str, Any], folder: Path, source: str) -> dict[str
             elif isinstance(value, dict):
                 problems.append(f"[{key}] is a section; put its keys at the top of the file")
             else:
-                problems.append(unknown("key", key, FIELDS, list_choices=False) + "; --help lists the settings")
+                problems.append(
+                    unknown("key", key, FIELDS, list_choices=False) + "; --help lists the settings"
+                )
         except ValueError as error:
             problems.append(str(error))
     try:

@@ -154,7 +154,11 @@ def run(study: Study, jobs: int) -> list[Record]:
     for found in each(functools.partial(tune, study), list(alike.values()), jobs, "tuning"):
         chosen.update(found)
     runs = {
-        (cell, seed): _place(study, training_of(study, cell, chosen[cell]).replace(seed=seed, stop_accuracy=TARGETS[-1]), "test")
+        (cell, seed): _place(
+            study,
+            training_of(study, cell, chosen[cell]).replace(seed=seed, stop_accuracy=TARGETS[-1]),
+            "test",
+        )
         for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + study.seeds)
         for cell in cells
     }
@@ -166,7 +170,11 @@ def run(study: Study, jobs: int) -> list[Record]:
 
 
 def _record(study: Study, cell: Cell, choice: Choice, run: Settings) -> Record:
-    pace, found, summary = _step_time(study, cell, choice), _evaluations(run), folder_of(run).read_summary() or {}
+    pace, found, summary = (
+        _step_time(study, cell, choice),
+        _evaluations(run),
+        folder_of(run).read_summary() or {},
+    )
     times = {f"time_to_{target:.2f}": _steps_to(target, found) * pace for target in TARGETS}
     return {
         **cell._asdict(),
@@ -199,22 +207,41 @@ def tables(records: Sequence[Record]) -> str:
             line[row] = f"{seeds[0]['lr']:g}" + (f", {share:.0%}" if share else "")
             line[row] += f" ({diverged} diverged)" if diverged else ""
             for target in TARGETS:
-                line[f"to {target:.2f} ({row.split()[0]})"] = report.time_to([s[f"time_to_{target:.2f}"] for s in seeds])
-        parts.append(f"`{latency}`, work {'charged' if charged else 'not charged'}\n\n{report.table(list(lines.values()))}")
+                line[f"to {target:.2f} ({row.split()[0]})"] = report.time_to(
+                    [s[f"time_to_{target:.2f}"] for s in seeds]
+                )
+        title = f"`{latency}`, work {'charged' if charged else 'not charged'}"
+        parts.append(f"{title}\n\n{report.table(list(lines.values()))}")
     return "\n\n".join(parts)
 
 
 def _plot(records: Sequence[Record], path: Path) -> None:
-    groups = list(_grouped([record for record in records if record["row"] == "best rate"], "charge_work", "latency"))
+    groups = list(
+        _grouped([record for record in records if record["row"] == "best rate"], "charge_work", "latency")
+    )
     figure, axes = report.panels(len(groups), len(groups) // 2, sharex=True, sharey=True)
-    for panel, ((charged, latency), some) in zip(axes, sorted(groups, key=lambda group: group[0][0]), strict=True):
+    for panel, ((charged, latency), some) in zip(
+        axes, sorted(groups, key=lambda group: group[0][0]), strict=True
+    ):
         for place, ((_,), seeds) in enumerate(_grouped(some, "contender")):
             for target, colour, shift in zip(TARGETS, ("C0", "C1"), (-0.15, 0.15), strict=True):
                 times = [time for seed in seeds if (time := seed[f"time_to_{target:.2f}"]) is not None]
-                panel.plot(times, [place + shift] * len(times), "o", color=colour, alpha=0.6, label=f"to {target:.2f}")
+                panel.plot(
+                    times,
+                    [place + shift] * len(times),
+                    "o",
+                    color=colour,
+                    alpha=0.6,
+                    label=f"to {target:.2f}",
+                )
         panel.set_yticks(range(len(CONTENDERS)), list(CONTENDERS))
-        panel.set(title=latency.partition(":")[0] + (", work charged" if charged else ""), ylim=(len(CONTENDERS) - 0.5, -0.5))
+        panel.set(
+            title=latency.partition(":")[0] + (", work charged" if charged else ""),
+            ylim=(len(CONTENDERS) - 0.5, -0.5),
+        )
     if any(record["time_to_0.90"] for record in records if record["row"] == "best rate"):
         axes[0].set_xscale("log")
-    figure.suptitle("Simulated time to a test accuracy, each scheme tuned. One dot for each seed that got there.")
+    figure.suptitle(
+        "Simulated time to a test accuracy, each scheme tuned. One dot for each seed that got there."
+    )
     report.save(figure, path)

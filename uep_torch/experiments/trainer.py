@@ -32,18 +32,27 @@ class Trainer:
                 f"{max(kept, 0)} training images do not fill a batch of {settings.batch_size}; "
                 "lower --batch-size or --validation"
             )
-        self.train, self.test = dataset.train.part(slice(kept)).to(settings.device), dataset.test.to(settings.device)
+        self.train, self.test = (
+            dataset.train.part(slice(kept)).to(settings.device),
+            dataset.test.to(settings.device),
+        )
         #: What is evaluated during the run. With a validation split, the test set is seen only at the end.
         self.held_out_name = "validation" if settings.validation else "test"
-        self.held_out = dataset.train.part(slice(kept, None)).to(settings.device) if settings.validation else self.test
-        self.epoch_steps = settings.epoch_steps or (dataset.epoch_images - settings.validation) // settings.batch_size
+        self.held_out = (
+            dataset.train.part(slice(kept, None)).to(settings.device) if settings.validation else self.test
+        )
+        self.epoch_steps = (
+            settings.epoch_steps or (dataset.epoch_images - settings.validation) // settings.batch_size
+        )
         self.layout = torch.channels_last if settings.channels_last else torch.contiguous_format
         self.reseed(0)
         self.model = models.build(settings.task).to(settings.device, memory_format=self.layout)  # type: ignore[call-overload]
         convert(self.model, UEPConfig(scheme="exact"), convolutions=settings.coded_conv)
         self.parameters = list(self.model.parameters())
         self.layers: dict[nn.Module, str] = {
-            layer: name.rpartition(".")[2] for name, layer in self.model.named_modules() if isinstance(layer, CodedLayer)
+            layer: name.rpartition(".")[2]
+            for name, layer in self.model.named_modules()
+            if isinstance(layer, CodedLayer)
         }
         self.columns = [
             "step", "epoch", "train_accuracy", "train_loss", "simulated_time", "recovered",
@@ -68,7 +77,9 @@ class Trainer:
             start = step % (count // size) * size
             if not start and self.settings.shuffle:
                 order = torch.randperm(count).to(self.settings.device)
-            yield self.train.part(slice(start, start + size) if order is None else order[start : start + size])
+            yield self.train.part(
+                slice(start, start + size) if order is None else order[start : start + size]
+            )
 
     def logits(self, images: Tensor) -> Tensor:
         pixels = images.to(torch.float32, memory_format=self.layout).div_(255)
@@ -103,9 +114,13 @@ class Trainer:
     def evaluate(self, split: Split) -> tuple[float, float]:
         """Accuracy and mean loss."""
         self.model.eval()
-        logits = torch.cat([self.logits(some) for some in split.images.split(_EVAL_PIXELS // split.images[0].numel())])
+        logits = torch.cat(
+            [self.logits(some) for some in split.images.split(_EVAL_PIXELS // split.images[0].numel())]
+        )
         self.model.train()
-        return int((logits.argmax(1) == split.labels).sum()) / len(logits), F.cross_entropy(logits, split.labels).item()
+        return int((logits.argmax(1) == split.labels).sum()) / len(logits), F.cross_entropy(
+            logits, split.labels
+        ).item()
 
     def is_finite(self) -> bool:
         return all(bool(parameter.isfinite().all()) for parameter in self.parameters)

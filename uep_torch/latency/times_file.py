@@ -86,18 +86,28 @@ def _separator(header: _Line | None, lines: list[_Line]) -> str | None:
         if any(separator in text for text in bare):
             return separator
     commas = [line for line, text in zip(lines, bare, strict=True) if "," in text]
-    if not commas or all(re.fullmatch(r"\d\S*\d( +\d\S*)+", line.text) and ", " not in line.text for line in commas):
+    if not commas or all(
+        re.fullmatch(r"\d\S*\d( +\d\S*)+", line.text) and ", " not in line.text for line in commas
+    ):
         return " " if all(" " in text.strip() for text in bare) and _is_value(bare[0].split()[-1]) else None
     if not all(_NUMBER.fullmatch(line.text.strip()) for line in commas):
         # Most lines decide, so that one slip among decimal commas is named and the rest are not misread.
-        return "," if 2 * sum(not _NUMBER.fullmatch(line.text.strip()) for line in commas) > len(lines) else None
+        return (
+            "," if 2 * sum(not _NUMBER.fullmatch(line.text.strip()) for line in commas) > len(lines) else None
+        )
     # "1,5" is a decimal comma or two columns. A header of two names settles it.
     if header and len([name for name in _split(header, ",") if name]) == 2 and len(commas) == len(lines):
         if ", " in header.text:
             raise _Fault(lines[0], f"{lines[0].text!r} may be one number or two; write decimals with a point")
         return ","
-    if len(lines) > 2 and _counts([line.text.partition(",")[0] for line in lines]) and len(commas) == len(lines):
-        raise _Fault(lines[0], f"{lines[0].text!r} may be one number or two; add a header or use decimal points")
+    if (
+        len(lines) > 2
+        and _counts([line.text.partition(",")[0] for line in lines])
+        and len(commas) == len(lines)
+    ):
+        raise _Fault(
+            lines[0], f"{lines[0].text!r} may be one number or two; add a header or use decimal points"
+        )
     return None
 
 
@@ -118,10 +128,14 @@ def _cells(header: _Line | None, lines: list[_Line], column: str | None) -> list
         if any(row[width:]):
             raise _Fault(line, f"{line.text!r} has more cells than the first row; write one time a line")
         row += [""] * (width - len(row))
-    index = _choose([list(cells) for cells in zip(*(row[:width] for row in rows), strict=True)], names, column)
+    index = _choose(
+        [list(cells) for cells in zip(*(row[:width] for row in rows), strict=True)], names, column
+    )
     if index is None:
         wanted = "cannot tell which column holds the times" if column is None else f"no column is {column!r}"
-        raise _Fault(header or lines[0], f"{wanted}; keep one column, or give its header or number as column=")
+        raise _Fault(
+            header or lines[0], f"{wanted}; keep one column, or give its header or number as column="
+        )
     return [(line, row[index]) for line, row in zip(lines, rows, strict=True)]
 
 

@@ -18,7 +18,7 @@ class Glance(NamedTuple):
     """What one sum tells of an incoming gradient. Only on the CPU is it read, for there that costs no wait.
 
     Attributes:
-        alarm: A scalar that is NaN if the gradient holds an inf or a NaN, and else zero. None stands for zero.
+        alarm: A scalar that is NaN if the gradient holds an inf or a NaN, and else zero or None.
             It is added to the results, because losing a block must not hide an overflow.
         zero: The gradient is known to be all zero, as it is behind a layer that recovered nothing.
     """
@@ -41,12 +41,20 @@ class Gradients:
         self.weight_config = weight_grad_config or config
 
     def product(self, kind: str, grad: Tensor, other: Tensor, seed: int, glance: Glance) -> Tensor:
-        """`grad @ other` for the input's gradient or the weight's, with the alarm added if any of it is lost."""
+        """`grad @ other` for the input's gradient or the weight's, with the alarm if any of it is lost."""
         of_weight = kind == "weight_grad"
         config = self.weight_config if of_weight else self.input_config
         # torch stores a weight as (out, in), so the product Xᵀ·G is wanted transposed.
         result, whole = approximate(
-            grad, other, config, 2 * seed + of_weight, config.grad_threshold, kind, self.layer(), of_weight, glance.zero
+            grad,
+            other,
+            config,
+            2 * seed + of_weight,
+            config.grad_threshold,
+            kind,
+            self.layer(),
+            of_weight,
+            glance.zero,
         )
         return result if whole or glance.alarm is None else result.add_(glance.alarm)
 
@@ -147,8 +155,8 @@ class CodedLayer(nn.Module):
         self._configure(self._config, config)
 
     def extra_repr(self) -> str:
-        config = self._config
-        return f"{super().extra_repr()}, scheme={config.scheme}, partition={config.partition}, tmax={config.tmax}"
+        shown = (f"{name}={getattr(self._config, name)}" for name in ("scheme", "partition", "tmax"))
+        return ", ".join([super().extra_repr(), *shown])
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

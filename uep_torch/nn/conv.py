@@ -16,8 +16,8 @@ from .base import (
     CodedLayer,
     Gradients,
     autocast_operands,
-    needs_autograd,
     glance_at,
+    needs_autograd,
     redeem,
     under_transform,
 )
@@ -33,7 +33,11 @@ class UEPConv2d(CodedLayer, nn.Conv2d):
     """
 
     def __init__(
-        self, *args: Any, config: UEPConfig | None = None, weight_grad_config: UEPConfig | None = None, **kwargs: Any
+        self,
+        *args: Any,
+        config: UEPConfig | None = None,
+        weight_grad_config: UEPConfig | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self._configure(config, weight_grad_config)
@@ -71,9 +75,15 @@ def _pieces(batch: int, rows: int, row_elements: int) -> Iterator[tuple[slice, s
 
 
 def _coded_gradients(
-    gradients: Gradients, seed: int, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+    gradients: Gradients,
+    seed: int,
+    grad: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    geometry: Sequence[int],
+    wanted: Sequence[bool],
 ) -> list[Tensor]:
-    """Those of the input's and the weight's gradients that are `wanted`, for a convolution without padding."""
+    """Those of the input's and the weight's gradients that are `wanted`. The input is already padded."""
     stride, dilation, groups = list(geometry[:2]), list(geometry[2:4]), geometry[4]
     kernel, glance = list(weight.shape[2:]), glance_at(grad)
     reach = dilation[0] * (kernel[0] - 1) + 1
@@ -91,13 +101,17 @@ def _coded_gradients(
                 gradients.product("input_grad", each, matrix, number, glance)
                 for each, matrix, number in zip(grads, kernels, own, strict=True)
             ]
-            patches = (torch.cat(columns, 1) if groups > 1 else columns[0]).unflatten(0, (len(x[samples]), -1))
+            patches = (torch.cat(columns, 1) if groups > 1 else columns[0]).unflatten(
+                0, (len(x[samples]), -1)
+            )
             of_x[window] += F.fold(patches.transpose(1, 2), x[window].shape[2:], kernel, dilation, 0, stride)
             del columns, patches
         if wanted[1]:
             patches = F.unfold(x[window].conj().resolve_conj(), kernel, dilation, 0, stride).transpose(1, 2)
             for group, matrix in enumerate(patches.flatten(0, 1).chunk(groups, 1)):
-                of_weight[group] += gradients.product("weight_grad", grads[group].t(), matrix, own[group], glance)
+                of_weight[group] += gradients.product(
+                    "weight_grad", grads[group].t(), matrix, own[group], glance
+                )
             del patches, matrix
     return list(itertools.compress([of_x, of_weight.view(weight.shape).to(weight.dtype)], wanted))
 
@@ -116,7 +130,13 @@ class _Conv(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], how: Gradients, seed: Tensor
+        ctx: Any,
+        x: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        geometry: Sequence[int],
+        how: Gradients,
+        seed: Tensor,
     ) -> Tensor:
         ctx.save_for_backward(x, weight)
         ctx.geometry, ctx.gradients, ctx.seed = geometry, how, seed
@@ -127,7 +147,9 @@ class _Conv(torch.autograd.Function):
         (x, weight), needs, geometry = ctx.saved_tensors, ctx.needs_input_grad, ctx.geometry
         if needs_autograd(ctx.gradients, grad):
             layout = (geometry[:2], [0, 0], geometry[2:4], False, [0, 0], geometry[4])
-            found = torch.ops.aten.convolution_backward(grad, x, weight, None, *layout, [*needs[:2], False])[:2]
+            found = torch.ops.aten.convolution_backward(grad, x, weight, None, *layout, [*needs[:2], False])[
+                :2
+            ]
         else:
             found = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight, geometry, needs[:2])
         return _in_place(found, grad, needs)
@@ -135,14 +157,26 @@ class _Conv(torch.autograd.Function):
 
 @torch.library.custom_op("uep_torch::conv2d_gradients", mutates_args=())
 def _conv_gradients(
-    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+    ticket: Tensor,
+    seed: Tensor,
+    grad: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    geometry: Sequence[int],
+    wanted: Sequence[bool],
 ) -> list[Tensor]:
     return _coded_gradients(redeem(ticket), int(seed), grad, x, weight, geometry, wanted)
 
 
 @_conv_gradients.register_fake
 def _(
-    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor, weight: Tensor, geometry: Sequence[int], wanted: Sequence[bool]
+    ticket: Tensor,
+    seed: Tensor,
+    grad: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    geometry: Sequence[int],
+    wanted: Sequence[bool],
 ) -> list[Tensor]:
     return [grad.new_empty(like.shape) for like in itertools.compress([x, weight], wanted)]
 
@@ -152,7 +186,13 @@ class _CompiledConv(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], ticket: Tensor, seed: Tensor
+        ctx: Any,
+        x: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        geometry: Sequence[int],
+        ticket: Tensor,
+        seed: Tensor,
     ) -> Tensor:
         ctx.save_for_backward(ticket, seed, x, weight)
         ctx.geometry = geometry

@@ -49,7 +49,9 @@ def convert(
     for name, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, (*targets, CodedLayer)) and (filter is None or filter(module, name)):
             chosen.setdefault(module, name or "the root")
-    never_called = {module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)}
+    never_called = {
+        module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)
+    }
     left: dict[str, list[str]] = {}
     for module, name in chosen.items():
         if isinstance(module, CodedLayer):
@@ -62,7 +64,10 @@ def convert(
             coded._configure(module, config, None)  # type: ignore[arg-type]
     if left:
         lines = "".join(f"\n  {_listed(names)}: {reason}" for reason, names in left.items())
-        warnings.warn(f"convert left these layers exact (a filter that skips them stops this warning):{lines}", stacklevel=2)
+        warnings.warn(
+            f"convert left these layers exact (a filter that skips them stops this warning):{lines}",
+            stacklevel=2,
+        )
     return model
 
 

@@ -15,8 +15,8 @@ from .base import (
     CodedLayer,
     Gradients,
     autocast_operands,
-    needs_autograd,
     glance_at,
+    needs_autograd,
     redeem,
     under_transform,
 )
@@ -58,7 +58,9 @@ class UEPLinear(CodedLayer, nn.Linear):
         # Drawn even under no_grad: reentrant checkpointing must see the same later dropout masks twice.
         seed = draw_seed()
         x, weight, bias = autocast_operands(input, self.weight, self.bias)
-        if x.dim() != 2:  # reshaped out here, because a Function's output may not be a view if changed in place
+        if (
+            x.dim() != 2
+        ):  # reshaped out here, because a Function's output may not be a view if changed in place
             x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         if compiling:
             output = _CompiledLinear.apply(x, weight, bias, self._ticket, seed)
@@ -84,7 +86,9 @@ class _Linear(torch.autograd.Function):
     """The eager route. It skips the custom op, whose dispatch costs more than a small product."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor
+    ) -> Tensor:
         needs = ctx.needs_input_grad
         ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
         ctx.gradients, ctx.seed = how, seed
@@ -120,7 +124,9 @@ class _CompiledLinear(torch.autograd.Function):
     """The route that `torch.compile` traces: the products stay inside one opaque op."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor
+    ) -> Tensor:
         ctx.save_for_backward(ticket, seed, x, weight)
         return F.linear(x, weight, bias)
 

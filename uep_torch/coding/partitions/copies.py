@@ -54,7 +54,11 @@ class IndexCopies(Partition):
         weight = host.index_weights(a, b, "l2")
         order = host.descending(weight)
         heaviest = weight.item(order[0])
-        weight = np.fmax(weight[order], heaviest * _LEAST_WEIGHT, dtype=float) if 0 < heaviest < np.inf else np.ones(n)
+        weight = (
+            np.fmax(weight[order], heaviest * _LEAST_WEIGHT, dtype=float)
+            if 0 < heaviest < np.inf
+            else np.ones(n)
+        )
         knots = np.concatenate([1 / weight, self.workers / weight])  # as in `fill`
         turns = knots.argsort(kind="stable")
         knots, slopes = knots[turns], np.concatenate([weight, -weight])[turns].cumsum()

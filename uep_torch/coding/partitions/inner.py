@@ -44,7 +44,8 @@ class InnerCut(Cut):
     def batch(self, workers: list[int], index: Tensor, scale: Tensor) -> Batch:
         """The tasks with these (tasks, width) indices and scales."""
         left, right = (
-            x.index_select(0, index.flatten()).view(*index.shape, x.shape[1]) for x in (self.columns, self.rows)
+            x.index_select(0, index.flatten()).view(*index.shape, x.shape[1])
+            for x in (self.columns, self.rows)
         )
         return Batch(workers, left.mul_(scale.unsqueeze(2)).transpose(1, 2), right)
 

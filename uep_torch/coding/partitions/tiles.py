@@ -127,7 +127,9 @@ def _small_product(
     return torch.from_numpy(result)
 
 
-def _ranked_product(a: Tensor, b: Tensor, row_order: Tensor, column_order: Tensor, bands: list[_Band]) -> Tensor:
+def _ranked_product(
+    a: Tensor, b: Tensor, row_order: Tensor, column_order: Tensor, bands: list[_Band]
+) -> Tensor:
     """Gather each band's rows and columns, multiply them, and scatter the products to where they belong."""
     p = b.shape[1]
     result = a.new_zeros(a.shape[0], p)

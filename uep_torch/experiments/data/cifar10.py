@@ -69,9 +69,9 @@ class _ArraysOnly(pickle.Unpickler):
             ("numpy", "ndarray"): np.ndarray,
             ("numpy", "dtype"): _byte_dtype,
             ("numpy.core.multiarray", "_reconstruct"): lambda *_: np.empty(0, np.uint8),
-            ("numpy.core.numeric", "_frombuffer"): lambda raw, dtype, shape, order: (
-                np.frombuffer(raw, dtype).reshape(shape, order=order)
-            ),
+            ("numpy.core.numeric", "_frombuffer"): lambda raw, dtype, shape, order: np.frombuffer(
+                raw, dtype
+            ).reshape(shape, order=order),
             ("_codecs", "encode"): lambda text, _: codecs.encode(text, "latin1"),
         }
         found = allowed.get((module.replace("numpy._core", "numpy.core"), name))
@@ -124,18 +124,24 @@ def _from_images(root: Path) -> Dataset:
         for split in ("train", "test")
     )
     if len(classes) != CLASSES or classes != others:
-        raise UserError(f"train/ and test/ in {root} must hold the same {CLASSES} class folders: {classes}, {others}")
+        raise UserError(
+            f"train/ and test/ in {root} must hold the same {CLASSES} class folders: {classes}, {others}"
+        )
     train, test = _read_images(root / "train", classes), _read_images(root / "test", classes)
     # Mixed once, or --no-shuffle and --validation would see one class at a time.
     train = train.part(torch.randperm(len(train.labels), generator=torch.Generator().manual_seed(0)))
-    notice = f"Using {len(train.labels):,} training images from {root}; JPEG copies differ from the originals."
+    notice = (
+        f"Using {len(train.labels):,} training images from {root}; JPEG copies differ from the originals."
+    )
     return Dataset("cifar10-images", train, test, len(train.labels), notice)
 
 
 def _read_images(folder: Path, classes: list[str]) -> Split:
     files = []
     for label, name in enumerate(classes):
-        paths = [p for p in (folder / name).iterdir() if p.suffix.lower() in IMG_EXTENSIONS and p.name[0] != "."]
+        paths = [
+            p for p in (folder / name).iterdir() if p.suffix.lower() in IMG_EXTENSIONS and p.name[0] != "."
+        ]
         if not paths:
             raise UserError(f"{folder / name} holds no images; add some")
         files += [(path, label) for path in sorted(paths)]

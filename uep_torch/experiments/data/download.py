@@ -37,10 +37,13 @@ def download(urls: Sequence[str], md5: str, path: Path) -> None:
 
 def _fetch(url: str, path: Path, name: str) -> str:
     digest = hashlib.md5(usedforsecurity=False)
-    with urllib.request.urlopen(url, timeout=TIMEOUT) as response, path.open("wb") as file:
-        with tqdm(desc=name, total=response.length, unit="B", unit_scale=True, leave=False) as bar:
-            while chunk := response.read1(1 << 16):
-                file.write(chunk)
-                digest.update(chunk)
-                bar.update(len(chunk))
+    with (
+        urllib.request.urlopen(url, timeout=TIMEOUT) as response,
+        path.open("wb") as file,
+        tqdm(desc=name, total=response.length, unit="B", unit_scale=True, leave=False) as bar,
+    ):
+        while chunk := response.read1(1 << 16):
+            file.write(chunk)
+            digest.update(chunk)
+            bar.update(len(chunk))
     return digest.hexdigest()

@@ -45,7 +45,9 @@ def load(folder: Path | None, offline: bool) -> Dataset:
     files = list(found.values())
     for i in (0, 2):
         if len(tensors[i]) != len(tensors[i + 1]):
-            raise UserError(f"{files[i]} and {files[i + 1]} differ in length; replace them with a matching pair")
+            raise UserError(
+                f"{files[i]} and {files[i + 1]} differ in length; replace them with a matching pair"
+            )
     train, test = Split(tensors[0].unsqueeze(1), tensors[1]), Split(tensors[2].unsqueeze(1), tensors[3])
     if [len(tensor) for tensor in tensors] == [count for count, _ in _OFFICIAL.values()]:
         return Dataset("mnist", train, test, TRAIN_IMAGES)
@@ -56,12 +58,14 @@ def load(folder: Path | None, offline: bool) -> Dataset:
 def sample(reason: str) -> Dataset:
     with np.load(SAMPLE, allow_pickle=False) as arrays:
         train, test = (
-            Split(torch.from_numpy(arrays[f"{name}_images"]), torch.from_numpy(arrays[f"{name}_labels"]).long())
+            Split(
+                torch.from_numpy(arrays[f"{name}_images"]), torch.from_numpy(arrays[f"{name}_labels"]).long()
+            )
             for name in ("train", "test")
         )
     notice = (
-        f"Using the built-in MNIST sample ({len(train.labels):,} training and {len(test.labels):,} test images): "
-        f"{reason}. Its figures are not those of the whole set."
+        f"Using the built-in MNIST sample ({len(train.labels):,} training and "
+        f"{len(test.labels):,} test images): {reason}. Its figures are not those of the whole set."
     )
     return Dataset("mnist-sample", train, test, TRAIN_IMAGES, notice, whole=False)
 
@@ -99,6 +103,17 @@ def _read(path: Path, name: str) -> Tensor:
             raise ValueError("it does not hold 28×28 digits")
     except PermissionError:
         raise
-    except (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, RuntimeError, AssertionError) as error:
-        raise UserError(f"{path} is truncated or corrupt ({error}); replace it, or delete it to download it") from None
+    except (
+        OSError,
+        EOFError,
+        zlib.error,
+        ValueError,
+        TypeError,
+        KeyError,
+        RuntimeError,
+        AssertionError,
+    ) as error:
+        raise UserError(
+            f"{path} is truncated or corrupt ({error}); replace it, or delete it to download it"
+        ) from None
     return tensor

@@ -61,16 +61,22 @@ def publish(
     curves = list(curves)
     titles, names = (list(dict.fromkeys(getattr(c, field) for c in curves)) for field in ("panel", "name"))
     figure, axes = report.panels(len(titles), columns)
-    figure.suptitle("Lines: uep-torch. Circles: Tegin et al." + (f"\n{note}" if note else ""), fontsize="medium")
+    figure.suptitle(
+        "Lines: uep-torch. Circles: Tegin et al." + (f"\n{note}" if note else ""), fontsize="medium"
+    )
     rows: list[Record] = []
     gaps: list[Record] = []
     for curve in curves:
         panel, colour = axes[titles.index(curve.panel)], f"C{names.index(curve.name)}"
         panel.set(title=curve.panel, xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
         panel.plot(curve.x, curve.y, color=colour, label=curve.name, linewidth=1.2)
-        panel.plot(list(curve.paper), list(curve.paper.values()), "o", color=colour, fillstyle="none", markersize=4)
+        panel.plot(
+            list(curve.paper), list(curve.paper.values()), "o", color=colour, fillstyle="none", markersize=4
+        )
         which = {"panel": curve.panel, "curve": curve.name}
-        rows += [{**which, x: a, y: b, "paper": curve.paper.get(a)} for a, b in zip(curve.x, curve.y, strict=True)]
+        rows += [
+            {**which, x: a, y: b, "paper": curve.paper.get(a)} for a, b in zip(curve.x, curve.y, strict=True)
+        ]
         if len(found := curve.gaps()):
             gaps.append({**which, "points": len(found), "mean gap": found.mean(), "largest gap": found.max()})
     report.save(figure, options.out / f"{name}.png")

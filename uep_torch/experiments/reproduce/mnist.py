@@ -48,7 +48,9 @@ def _mean_curves(options: Options) -> dict[tuple[str, float, str], np.ndarray]:
         cells[partition, tmax, curve] = [placed(settings.replace(seed=s), folder / f"seed{s}") for s in seeds]
     by_seed = itertools.chain(*zip(*cells.values(), strict=True))
     run_all(list(by_seed), options.jobs, "MNIST runs", published_rule.run)
-    means = {runs: report.smooth(_accuracies(runs).mean(0), SMOOTHING) for runs in set(map(tuple, cells.values()))}
+    means = {
+        runs: report.smooth(_accuracies(runs).mean(0), SMOOTHING) for runs in set(map(tuple, cells.values()))
+    }
     return {key: means[tuple(runs)] for key, runs in cells.items()}
 
 
@@ -62,9 +64,13 @@ def _accuracies(runs: tuple[Settings, ...]) -> np.ndarray:
 def curves(options: Options) -> list[Record]:
     found = []
     for (partition, tmax, curve), accuracy in _mean_curves(options).items():
-        paper = paper_points("mnist_accuracy", "step", "train_accuracy", partition=partition, tmax=tmax, scheme=curve)
+        paper = paper_points(
+            "mnist_accuracy", "step", "train_accuracy", partition=partition, tmax=tmax, scheme=curve
+        )
         steps = np.arange(0, len(accuracy), 10)
-        found.append(Curve(f"{partition}, tmax={tmax:g}", published_rule.label(curve), steps, accuracy[steps], paper))
+        found.append(
+            Curve(f"{partition}, tmax={tmax:g}", published_rule.label(curve), steps, accuracy[steps], paper)
+        )
     return publish("mnist", found, options, "step", "training_accuracy", columns=4)
 
 
@@ -77,5 +83,7 @@ def against_deadline(options: Options) -> list[Record]:
             "mnist_accuracy_vs_tmax", "tmax", "train_accuracy", step=step, scheme=curve, partition=partition
         )
         ours = np.array([means[partition, tmax, curve][step] for tmax in DEADLINES])
-        found.append(Curve(f"{partition}, step {step}", published_rule.label(curve), np.array(DEADLINES), ours, paper))
+        found.append(
+            Curve(f"{partition}, step {step}", published_rule.label(curve), np.array(DEADLINES), ours, paper)
+        )
     return publish("deadline", found, options, "tmax", "training_accuracy", columns=len(steps))

@@ -1,0 +1,84 @@
+"""Searching for window probabilities and deadlines."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..checks import is_non_negative
+from .loss import expected_loss
+
+if TYPE_CHECKING:
+    from ..config import UEPConfig
+
+
+def optimal_window_probs(config: UEPConfig, energies: Sequence[float]) -> tuple[float, ...]:
+    """The `window_probs` that minimise `expected_loss` at the config's latency and deadline.
+
+    The loss has several local minima, so the search starts from the best few of many fixed points.
+    """
+    from scipy.optimize import minimize  # slow to import, and needed nowhere else
+
+    if not config._scheme.has_classes:
+        raise ValueError(f"scheme {config.scheme!r} draws no windows; use 'now' or 'ew'")
+    _require_closed_form(config)
+
+    def probs(point: np.ndarray) -> tuple[float, ...]:
+        positive = point.clip(0) if point.max() > 0 else np.ones(len(point))
+        return tuple((positive / positive.sum()).tolist())
+
+    def log_loss(point: np.ndarray) -> float:  # the logarithm keeps tiny losses apart
+        return math.log(
+            expected_loss(dataclasses.replace(config, window_probs=probs(point)), energies) + 1e-14
+        )
+
+    classes = len(config.class_sizes)
+    scattered = np.random.default_rng(0).dirichlet(np.full(classes, 0.7), 20 * classes)
+    points = sorted([np.array(config.window_probs), *np.eye(classes), *scattered], key=log_loss)
+    simplex = {
+        "bounds": [(0, 1)] * classes,
+        "constraints": {"type": "eq", "fun": lambda point: point.sum() - 1},
+    }
+    found = [minimize(log_loss, start, method="SLSQP", tol=1e-9, **simplex).x for start in points[:5]]
+    return probs(min([points[0], *found], key=log_loss))
+
+
+def shortest_deadline(config: UEPConfig, energies: Sequence[float], target: float) -> float:
+    """The least `tmax` at which `expected_loss` is at most `target`, with the config's other settings."""
+    if not is_non_negative(target):
+        raise ValueError(f"target must be a normalised loss of zero or more, not {target!r}")
+    _require_closed_form(config)
+
+    def loss(deadline: float) -> float:
+        return expected_loss(config, energies, deadline=deadline)
+
+    if loss(0.0) <= target:
+        return 0.0
+    if (least := loss(math.inf)) > target:
+        raise ValueError(
+            f"no deadline meets a loss of {target:g}: waiting for ever still loses {least:.3g}; "
+            "add workers, change window_probs or raise the target"
+        )
+    # Rescaling can make the loss rise for a while, so the first crossing is bracketed from below.
+    times = config.latency.quantile(np.array([1e-6, 0.01, 0.5])) / config._scheme.arrivals.omega
+    low, high = 0.0, min([time for time in times.tolist() if 0 < time < math.inf], default=1e-9)
+    while loss(high) > target:
+        low, high = high, high * 1.25
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (low, middle) if loss(middle) <= target else (middle, high)
+    return high
+
+
+def _require_closed_form(config: UEPConfig) -> None:
+    scheme = config._scheme
+    work = np.array(scheme.work(None)) if config.charge_work else np.ones(len(scheme.windows))
+    if scheme.closed_form(config.tmax, work) is None:
+        raise ValueError(
+            "this config's loss has no closed form to search; use the 'stacked' encoding, and not both "
+            "charge_work and slowdowns, or compare a few settings with expected_loss"
+        )

@@ -1,0 +1,184 @@
+"""`DaskBackend`: encode here, multiply on a cluster, and decode what is back by a wall-clock deadline."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import check_operands, is_count, is_positive
+from ...coding import Plan, draw_plan
+from ...latency import Empirical
+from ..base import Backend, ClusterError
+from ..coded import Codec
+from .dispatcher import Dispatcher, Round
+
+if TYPE_CHECKING:
+    from ...config import UEPConfig
+
+FORMAT_VERSION = 1
+#: Products in a row that recover nothing, after which the deadline is taken to be too short.
+EMPTY_RUN = 50
+#: A recovery rate is a mean that starts at 1, and later follows about this many recent products.
+RATE_MEMORY = 200
+_RATES_KEPT = 1024
+
+
+def import_distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError("real workers need Dask; install it with: pip install 'uep-torch[dask]'") from None
+    return distributed
+
+
+class DaskBackend(Backend):
+    """Runs tasks on a `dask.distributed` cluster. `tmax` is then in seconds, from the start of a product.
+
+    A deep copy shares the backend. A pickled one comes back without a connection, and takes Dask's default
+    client when it is first used.
+
+    Args:
+        client: A connected, synchronous `distributed.Client`. It stays yours to close.
+        inject_delays: Hold each reply until a time drawn from the config's latency model, in seconds.
+        timeout: Seconds to bear a silent scheduler, or a cluster without workers, before raising.
+    """
+
+    def __init__(self, client: Any, *, inject_delays: bool = False, timeout: float = 10.0) -> None:
+        if not isinstance(client, import_distributed().Client) or client.asynchronous:
+            raise TypeError(f"DaskBackend takes a synchronous distributed.Client(address), not {client!r}")
+        if not is_positive(timeout):
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+        self.__setstate__(
+            {"format_version": FORMAT_VERSION, "inject_delays": inject_delays, "timeout": timeout}
+        )
+        self._dispatcher: Dispatcher | None = Dispatcher(client, timeout)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "inject_delays": self._inject_delays,
+            "timeout": self._timeout,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format_version"] > FORMAT_VERSION:
+            raise ValueError("this DaskBackend was saved by a newer uep-torch; upgrade to load it")
+        self._inject_delays, self._timeout = state["inject_delays"], state["timeout"]
+        self._dispatcher = None
+        self._rates: dict[object, tuple[int, np.ndarray]] = {}
+        self._empty_run = 0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> DaskBackend:
+        return self
+
+    def __repr__(self) -> str:
+        return f"DaskBackend(inject_delays={self._inject_delays}, timeout={self._timeout})"
+
+    def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
+        config = plan.scheme.config
+        if not plan.scheme.workers:
+            return a.mm(b)
+        codec, done = self._send(a, b, plan, config.tmax, plan.completes)
+        plan.receive(sorted(done.replies))
+        plan.waited = done.waited
+        if config.rescale:
+            plan.gains = self._gains(plan, (config, a.shape, b.shape, plan.flipped))
+        self._watch_for_empty_run(plan)
+        if not plan.blocks:
+            return a.new_zeros(a.shape[0], b.shape[1])
+        replies = torch.from_numpy(np.stack([done.replies[task] for task in plan.replies]))
+        return codec.decode(plan.replies, replies.to(a.device))
+
+    def measure(
+        self,
+        a: Tensor,
+        b: Tensor,
+        config: UEPConfig,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        products: int = 20,
+        give_up: float = 60.0,
+    ) -> Empirical:
+        """Time every task of `a @ b` under `config`, with no deadline and no early return.
+
+        A time runs from the start of its product, as `tmax` does. A task that fails counts as `inf`.
+
+        Args:
+            path: A new file in which to save the times, for `Empirical.from_file`.
+            products: How many products to time, after one more that warms the cluster up.
+            give_up: Seconds after which a task counts as failed, so that a frozen worker cannot hang this.
+        """
+        check_operands(a, b)
+        if not (config._scheme.workers and a.numel() and b.numel()):
+            raise ValueError(
+                "this product has no tasks to time; use a scheme with workers, and filled operands"
+            )
+        if not (is_count(products) and is_positive(give_up)):
+            raise ValueError(f"products and give_up must be positive, not {products!r} and {give_up!r}")
+        if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
+            raise ValueError(f"cannot save to {path}; name a new file in a folder that exists")
+        times = []
+        with torch.no_grad():
+            for seed in range(products + 1):
+                plan = draw_plan(config, seed, (a.shape[0], *b.shape), a.dtype)  # type: ignore[arg-type]
+                done = self._send(a, b, plan, give_up, lambda _: False)[1]
+                times += [done.times.get(task, math.inf) for task in range(plan.scheme.workers) if seed]
+        latency = Empirical(times)
+        if path is not None:
+            latency.save(path)
+        return latency
+
+    def _connected(self) -> Dispatcher:
+        if self._dispatcher is None:
+            try:
+                self._dispatcher = Dispatcher(import_distributed().default_client(), self._timeout)
+            except ValueError:
+                raise ClusterError(
+                    "this DaskBackend was loaded from a file, and has no cluster; create a distributed.Client "
+                    "first, or give the model another config with convert"
+                ) from None
+        return self._dispatcher
+
+    def _send(
+        self, a: Tensor, b: Tensor, plan: Plan, deadline: float, enough: Callable[[list[int]], bool]
+    ) -> tuple[Codec, Round]:
+        dispatcher, device = self._connected(), plan.scheme.config.device
+        dispatcher.wait_until_ready()
+        start = time.monotonic()
+        codec, tasks = Codec(a, b, plan), {}
+        for batch in codec.encode(range(plan.scheme.workers)):
+            left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
+            for i, task in enumerate(batch.workers):
+                tasks[task] = (left[i], right[i], None if device is None else str(device))
+        delays = plan.times.tolist() if self._inject_delays else [0.0] * len(tasks)
+        return codec, dispatcher.run(Round(tasks, delays, start, deadline, enough))
+
+    def _gains(self, plan: Plan, key: object) -> np.ndarray | None:
+        """The gains from earlier products, so that a block's own luck does not set its gain."""
+        count, rates = self._rates.pop(key, None) or (1, np.ones(plan.scheme.unknowns))
+        recovered = np.isin(np.arange(len(rates)), plan.blocks)
+        self._rates[key] = (count + 1, rates + (recovered - rates) / min(count + 1, RATE_MEMORY))
+        if len(self._rates) > _RATES_KEPT:
+            del self._rates[next(iter(self._rates))]
+        return plan.scheme.gains_for(rates.clip(1 / RATE_MEMORY))
+
+    def _watch_for_empty_run(self, plan: Plan) -> None:
+        self._empty_run = 0 if plan.blocks else self._empty_run + 1
+        if self._empty_run == EMPTY_RUN:
+            seen = [seconds for seconds in self._connected().recent_times.copy() if seconds < math.inf]
+            tmax = plan.scheme.config.tmax
+            suggested = max(2 * tmax, 2 * float(np.quantile(seen, 0.9)) if seen else 0.1)
+            warnings.warn(
+                f"the last {EMPTY_RUN} products recovered nothing by tmax={tmax:g} s; "
+                f"try tmax={suggested:.2g}, or time the cluster with DaskBackend.measure",
+                stacklevel=2,
+            )

@@ -1,0 +1,21 @@
+"""A local Dask cluster that prints its address and lives until its input closes.
+
+It is run by path, as a script: importing the package would load torch into every worker.
+"""
+
+import logging
+import sys
+
+if __name__ == "__main__":
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=int(sys.argv[1]),
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        memory_limit=None,  # an equal share of memory would be tiny with many workers
+        silence_logs=logging.CRITICAL,
+    ) as cluster:
+        print(cluster.scheduler_address, flush=True)
+        sys.stdin.read()
