@@ -82,7 +82,7 @@ class RunFolder:
             writer = csv.writer(file, lineterminator="\n")
             if not file.tell():
                 writer.writerow(columns)
-            writer.writerows([f"{row[name]:.10g}" if name in row else "" for name in columns] for row in rows)
+            writer.writerows([str(row.get(name, "")).removesuffix(".0") for name in columns] for row in rows)
             file.flush()
             os.fsync(file.fileno())
             return file.tell()

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+ARGS ?=
+
+.PHONY: train test lint bench bench-cluster install
+
+train: install  ## The main job. Pass more flags as ARGS="--offline".
+	$(BIN)/python train/mnist.py --scheme ew --tmax 0.5 $(ARGS)
+
+test: install
+	$(BIN)/python -m pytest -n 2 --dist loadgroup $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-cluster: install
+	$(BIN)/python benchmarks/cluster.py $(ARGS)
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	touch $@

@@ -1,0 +1,163 @@
+"""Time and memory of UEPLinear, as ratios to nn.Linear: `python benchmarks/speed.py [--device cuda]`.
+
+The layers take turns within each round, so that a busy spell of the machine falls on all of them.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import uep_torch as uep
+from uep_torch.checks import missing_device
+from uep_torch.experiments import data, models, report
+
+Shape = tuple[int, int, int]
+WIDE, LARGE, TEN_WIDE = (64, 7200, 512), (1024, 2048, 2048), (640, 7200, 512)
+CONFIGS: dict[str, dict[str, Any]] = {
+    "ew, rxc": {},
+    "ew, cxr": {"partition": "cxr"},
+    "weighted": {"scheme": "weighted", "rescale": True},
+    "nothing lost, rxc": {"scheme": "uncoded", "tmax": math.inf},
+    "nothing lost, cxr": {"scheme": "uncoded", "tmax": math.inf, "partition": "cxr"},
+    "coded, rxc": {"backend": "coded"},
+    "coded, cxr": {"backend": "coded", "partition": "cxr"},
+    "150 workers, rxc": {"workers": 150},
+    "150 workers, cxr": {"workers": 150, "partition": "cxr"},
+}
+PLAIN = "nn.Linear"
+
+
+def prepared(model: nn.Module, name: str, device: str) -> nn.Module:
+    return (model if name == PLAIN else uep.convert(model, uep.UEPConfig(**CONFIGS[name]))).to(device)
+
+
+def clock(device: str) -> float:
+    if device != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def mnist_steps(name: str, device: str, steps: int = 60) -> Callable[[], float]:
+    """Seconds a step of real training: the forward pass, the loss, the backward pass and SGD."""
+    images, labels = data.load("mnist", None, True).train.part(slice(6400)).to(device)
+    batches = itertools.cycle(zip((images / 255).split(64), labels.split(64), strict=True))
+    model = prepared(models.build("mnist"), name, device)
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
+
+    def run() -> float:
+        start = clock(device)
+        for pixels, digits in itertools.islice(batches, steps):
+            optimizer.zero_grad()
+            F.cross_entropy(model(pixels), digits).backward()
+            optimizer.step()
+        return (clock(device) - start) / steps
+
+    return run
+
+
+def backward_of(name: str, device: str, shape: Shape) -> Callable[[], Callable[[], tuple[Tensor, ...]]]:
+    """Each call makes a forward pass, with fresh stragglers, and returns its backward pass."""
+    layer = prepared(nn.Linear(*shape[1:]), name, device)
+    x, grad = (
+        torch.randn(shape[:2], device=device, requires_grad=True),
+        torch.randn(shape[::2], device=device),
+    )
+
+    def forward() -> Callable[[], tuple[Tensor, ...]]:
+        output = layer(x)
+        return lambda: torch.autograd.grad(output, (x, *layer.parameters()), grad)
+
+    return forward
+
+
+def backward_passes(name: str, device: str, shape: Shape, passes: int) -> Callable[[], float]:
+    forward = backward_of(name, device, shape)
+
+    def one() -> float:
+        backward, start = forward(), clock(device)
+        backward()
+        return clock(device) - start
+
+    return lambda: statistics.fmean(one() for _ in range(passes))
+
+
+def ratios(runs: dict[str, Callable[[], float]], rounds: int) -> dict[str, str]:
+    """Each one's total time over the plain layer's, with the standard error from the rounds."""
+    for run in runs.values():
+        run()
+    times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    plain, found = statistics.fmean(each[PLAIN] for each in times), {}
+    for name in runs:
+        ratio = statistics.fmean(each[name] for each in times) / plain
+        error = (
+            statistics.stdev(each[name] - ratio * each[PLAIN] for each in times) / plain / math.sqrt(rounds)
+        )
+        found[name] = f"{ratio:.2f} ± {error:.2f}"
+    return {**found, PLAIN: f"{plain * 1e3:.1f} ms"}
+
+
+def peak_bytes(backward: Callable[[], object], device: str) -> int:
+    """The most that a call holds at once from torch's allocator, its results included."""
+    if device != "cpu":
+        torch.accelerator.reset_peak_memory_stats(device)
+        before = torch.accelerator.memory_allocated(device)
+        backward()
+        return torch.accelerator.max_memory_allocated(device) - before
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        backward()
+    assert profile.kineto_results
+    changes = sorted(
+        (e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]"
+    )
+    return max(itertools.accumulate(size for _, size in changes))
+
+
+def memory(shape: Shape, device: str, draws: int) -> dict[str, str]:
+    """The worst peak of several draws, over the plain layer's."""
+    peaks = {}
+    for name in (PLAIN, *CONFIGS):
+        forward = backward_of(name, device, shape)
+        fixed = name == PLAIN or "tmax" in CONFIGS[name]
+        peaks[name] = max(peak_bytes(forward(), device) for _ in range(1 if fixed else draws))
+    return {
+        **{name: f"{peak / peaks[PLAIN]:.2f}" for name, peak in peaks.items()},
+        PLAIN: f"{peaks[PLAIN] / 1e6:.0f} MB",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--rounds", type=int, default=12, help="turns that each layer takes (default: 12)")
+    arguments = parser.parse_args()
+    device, rounds, names = arguments.device, max(2, arguments.rounds), (PLAIN, *CONFIGS)
+    if problem := missing_device(device):
+        sys.exit(f"error: {problem}")
+    torch.manual_seed(0)
+    columns = {"MNIST step": ratios({name: mnist_steps(name, device) for name in names}, rounds)}
+    for shape, passes in ((WIDE, 10), (TEN_WIDE, 2), (LARGE, 2)):
+        runs = {name: backward_passes(name, device, shape, passes) for name in names}
+        columns["×".join(map(str, shape))] = ratios(runs, rounds)
+    for shape in (WIDE, LARGE):
+        columns["memory, " + "×".join(map(str, shape))] = memory(shape, device, rounds)
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads")
+    print(
+        report.table(
+            [{"config": name, **{title: cells[name] for title, cells in columns.items()}} for name in names]
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()

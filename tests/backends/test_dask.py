@@ -1,0 +1,246 @@
+"""Real worker processes on 127.0.0.1. Bounds on time are loose: they tell returning from hanging."""
+
+import contextlib
+import copy
+import dataclasses
+import math
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import psutil
+import pytest
+import torch
+
+import uep_torch as uep
+from uep_torch.backends.dask import backend as dask_backend
+from uep_torch.experiments.cluster import local_cluster
+
+pytestmark = pytest.mark.xdist_group("dask")
+A = torch.randn(10, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+B = A.T[:, :7].cos()
+
+
+@contextlib.contextmanager
+def connected(workers):
+    with local_cluster(workers) as address, distributed.Client(address, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with connected(3) as client:
+        yield client
+
+
+@pytest.fixture
+def client(cluster):
+    cluster.wait_for_workers(3, timeout=60)
+    return cluster
+
+
+def product(client, **fields):
+    backend = client if isinstance(client, uep.DaskBackend) else uep.DaskBackend(client)
+    with uep.observe() as products:
+        result = uep.matmul(
+            A, B, uep.UEPConfig(**{"scheme": "mds", "tmax": math.inf, **fields}, backend=backend)
+        )
+    return result, products[0]
+
+
+def eventually(holds):
+    end = time.monotonic() + 60
+    while not holds():
+        assert time.monotonic() < end
+        time.sleep(0.05)
+
+
+def pids(client):
+    return list(client.run(os.getpid).values())
+
+
+@contextlib.contextmanager
+def frozen(*processes):
+    try:
+        for pid in processes:
+            os.kill(pid, signal.SIGSTOP)
+        yield
+    finally:
+        for pid in processes:
+            os.kill(pid, signal.SIGCONT)
+
+
+def held_tasks(client, backend):
+    keys = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+    return sum(key[0] == backend._dispatcher._anchor.key[0] for key in keys)
+
+
+@pytest.mark.parametrize("variant", [{}, {"partition": "cxr"}, {"encoding": "factored"}], ids=str)
+@pytest.mark.parametrize("scheme", ["exact", "uncoded", "repetition", "mds", "now", "ew", "weighted"])
+def test_the_same_replies_give_the_result_of_coded(client, scheme, variant):
+    # Each task either fails or is on time, so the seed alone decides who replies.
+    config = uep.UEPConfig(
+        scheme=scheme, tmax=math.inf, latency=uep.Empirical([0, 0, 0, math.inf]), **variant
+    )
+    found = []
+    for backend in ("coded", uep.DaskBackend(client, inject_delays=True)):
+        torch.manual_seed(0)
+        layer = uep.UEPLinear(20, 7, dtype=torch.float64, config=dataclasses.replace(config, backend=backend))
+        x = A.clone().requires_grad_()
+        found.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
+    torch.testing.assert_close(*found)
+
+
+def test_it_returns_at_the_deadline_or_once_decoded(client):
+    backend = uep.DaskBackend(client, inject_delays=True)
+    result, late = product(backend, tmax=0.5, latency=uep.Empirical([30]))
+    assert 0.5 <= late.time < 5 and late.replies == 0 and not result.any()
+    result, early = product(backend, tmax=60, workers=40, latency=uep.Empirical([0, 30]))
+    assert early.time < 20 and early.replies == 9
+    torch.testing.assert_close(result, A @ B)
+
+
+def test_a_frozen_worker_builds_no_backlog_and_its_late_reply_is_dropped(client):
+    backend = uep.DaskBackend(client)
+    with frozen(pids(client)[0]):
+        result, seen = product(backend, scheme="uncoded", tmax=2)
+        assert seen.replies == 8 and 2 <= seen.time < 10
+        for _ in range(4):
+            torch.testing.assert_close(product(backend)[0], A @ B)
+        eventually(lambda: held_tasks(client, backend) == 2)  # its one task, and the backend's anchor
+    config = uep.UEPConfig(scheme="uncoded", tmax=math.inf, backend=backend)
+    torch.testing.assert_close(uep.matmul(-2 * A, B, config), -2 * A @ B)
+    eventually(lambda: held_tasks(client, backend) == 1)
+
+
+def test_mds_stays_exact_when_a_third_of_the_workers_are_killed_and_others_join(client):
+    backend, before = uep.DaskBackend(client), pids(client)
+    for step in range(8):
+        if step == 2:
+            os.kill(before[0], signal.SIGKILL)
+        torch.testing.assert_close(product(backend)[0], A @ B)
+    eventually(
+        lambda: len(client.nthreads()) == 3 and before[0] not in pids(client)
+    )  # its nanny starts another
+
+    def all_have_worked():
+        product(backend)
+        return all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    eventually(all_have_worked)
+
+
+def test_a_task_whose_worker_dies_is_not_waited_for(client):
+    backend, victim = uep.DaskBackend(client), pids(client)[0]
+    product(backend)
+    os.kill(victim, signal.SIGKILL)
+    assert product(backend, scheme="uncoded")[1].replies >= 8
+    eventually(lambda: len(client.nthreads()) == 3 and victim not in pids(client))
+
+
+def test_one_worker_that_raises_is_a_straggler_and_all_raising_is_an_error(client):
+    backend, unlucky = uep.DaskBackend(client), pids(client)[0]
+
+    def raises_on_one(left, right, device):
+        if os.getpid() == unlucky:
+            raise MemoryError("no room")
+        return left @ right
+
+    backend._dispatcher._multiply = raises_on_one
+    assert product(backend, scheme="uncoded")[1].replies == 8
+    backend._dispatcher._multiply = lambda *_: 1 / 0
+    with pytest.raises(RuntimeError, match=r"every task failed.*ZeroDivisionError"):
+        product(backend)
+
+
+def test_a_run_of_empty_products_suggests_a_deadline(client):
+    backend = uep.DaskBackend(client)
+    with pytest.warns(UserWarning, match="try tmax=") as warned:
+        for _ in range(dask_backend.EMPTY_RUN + 5):
+            product(backend, tmax=0)
+    assert len(warned) == 1
+
+
+def test_rescaling_uses_observed_rates_that_start_at_one(client):
+    backend = uep.DaskBackend(client, inject_delays=True)
+    fields = {"scheme": "uncoded", "rescale": True, "latency": uep.Empirical([0, math.inf])}
+    (first, seen), (second, _) = product(backend, **fields), product(backend, **fields)
+    assert (first / (A @ B)).abs().round(decimals=6).unique().tolist() == [0, 1]
+    assert (second / (A @ B)).abs().round(decimals=6).unique().tolist() == [0, 1, 2]
+    assert 0 < seen.recovered < 1
+
+
+def test_measured_times_feed_the_empirical_model(client):
+    backend = uep.DaskBackend(client, inject_delays=True)
+    config = uep.UEPConfig(scheme="mds", tmax=0, latency=uep.Empirical([0.2, 0.2, math.inf]))
+    latency = backend.measure(A, B, config, "times.csv", products=2)
+    assert uep.Empirical.from_file("times.csv") == latency
+    assert len(latency.times) == 30 and min(latency.times) >= 0.199 and math.inf in latency.times
+
+
+def test_a_model_can_be_copied_and_saved(client):
+    layer = uep.UEPLinear(
+        4, 4, config=uep.UEPConfig(scheme="mds", tmax=math.inf, backend=uep.DaskBackend(client))
+    )
+    twin, loaded = copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))
+    with pytest.raises(RuntimeError, match="has no cluster"):
+        loaded(torch.ones(1, 4)).sum().backward()
+    with distributed.Client(client.scheduler.address):
+        for each in (twin, loaded):
+            torch.testing.assert_close(
+                torch.autograd.grad(each(torch.ones(1, 4)).sum(), each.weight)[0], torch.ones(4, 4)
+            )
+
+
+def test_no_workers_and_a_lost_scheduler_are_errors():
+    with connected(0) as client:
+        backend = uep.DaskBackend(client, timeout=1)
+        with pytest.raises(RuntimeError, match="no workers"):
+            product(backend)
+        scheduler = client.run_on_scheduler(os.getpid)
+        with frozen(scheduler), pytest.raises(RuntimeError, match="lost the Dask scheduler"):
+            product(backend)
+        os.kill(scheduler, signal.SIGKILL)
+        with pytest.raises(RuntimeError, match="lost the Dask scheduler"):
+            product(backend)
+
+
+def test_without_dask_the_error_says_how_to_install_it(monkeypatch, uep_command):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r"uep-torch\[dask\]"):
+        uep.DaskBackend(None)
+    assert "pip install" in uep_command("train mnist --offline --backend dask", status=1)
+
+
+def test_a_run_joins_a_scheduler(client, uep_command):
+    flags = f"--backend dask --scheduler {client.scheduler.address} --scheme mds --tmax inf --max-steps 2"
+    assert "100.0%" in uep_command("train mnist --offline", flags)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_a_local_cluster_is_private_and_leaves_no_process_behind(how):
+    script = Path(__file__).parents[2] / "train" / "mnist.py"
+    flags = "--offline --backend dask --local-workers 1 --tmax 5 --epoch-steps 1 --epochs 9999 --run-dir run"
+    run = psutil.Popen([sys.executable, script, *flags.split()], stderr=subprocess.PIPE, text=True)
+    try:
+        eventually(Path("run/checkpoint.pt").exists)
+        family = run.children(recursive=True)
+        sockets = [each for member in family for each in member.net_connections() if each.status == "LISTEN"]
+        assert len(family) >= 2 and {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+        run.send_signal(how)
+        assert "Traceback" not in run.communicate(timeout=60)[1]
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            run.kill()
+
+    def gone(member):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return member.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    eventually(lambda: all(map(gone, family)))

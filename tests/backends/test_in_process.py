@@ -1,0 +1,170 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
+
+import uep_torch as uep
+from uep_torch.backends.coded import Codec
+from uep_torch.coding import draw_plan
+from uep_torch.coding.partitions import host, tiles
+from uep_torch.registry import BACKENDS, SCHEMES
+
+VARIANTS = [{"partition": "rxc"}, {"partition": "cxr"}, {"encoding": "factored"}]
+
+
+@st.composite
+def configs(draw):
+    grid = draw(st.tuples(st.integers(1, 4), st.integers(1, 4)))
+    blocks = math.prod(grid)
+    edges = sorted({0, blocks, *draw(st.lists(st.integers(1, blocks), max_size=3))})
+    sizes = [stop - start for start, stop in zip(edges, edges[1:], strict=False)]
+    scheme, variant = draw(st.sampled_from(list(SCHEMES))), draw(st.sampled_from(VARIANTS))
+    extra = draw(st.integers(0, 12))
+    return {
+        "scheme": scheme,
+        "grid": grid,
+        "class_sizes": sizes,
+        "window_probs": [1 / len(sizes)] * len(sizes),
+        "workers": {"uncoded": blocks, "repetition": blocks * (1 + extra % 3)}.get(scheme, blocks + extra),
+        "tmax": draw(st.sampled_from([1, 2, 4, 8, math.inf])),
+        "norm": draw(st.sampled_from(["l1", "l2"])),
+        "rescale": "encoding" not in variant and draw(st.booleans()),  # its estimate takes a second a config
+        "charge_work": draw(st.booleans()),
+        **variant,
+    }
+
+
+@settings(max_examples=400)
+@given(configs(), st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 2**32), st.booleans())
+def test_coded_equals_simulated(fields, shape, seed, small):
+    results = []
+    for backend in ("simulated", "coded"):
+        torch.manual_seed(seed)
+        layer = uep.UEPLinear(
+            *shape[1:], dtype=torch.float64, config=uep.UEPConfig(backend=backend, **fields)
+        )
+        x = torch.randn(shape[:2], dtype=torch.float64, requires_grad=True)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(host, "SMALL", host.SMALL * small)
+            results.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_decoding_is_accurate_in_low_precision(dtype, variant):
+    a, b = torch.randn(20, 30).to(dtype), torch.randn(30, 10).to(dtype)
+    result = uep.matmul(a, b, uep.UEPConfig(scheme="mds", tmax=math.inf, backend="coded", **variant))
+    exact = a.double() @ b.double()
+    assert result.dtype == dtype
+    assert (result - exact).norm() / exact.norm() < max(torch.finfo(dtype).eps, 1e-5)
+
+
+def flops(**fields):
+    with FlopCounterMode(display=False) as counter:
+        uep.matmul(torch.randn(90, 90), torch.randn(90, 90), uep.UEPConfig(tmax=math.inf, **fields))
+    return counter.get_total_flops() / (2 * 90**3)
+
+
+def test_no_backend_masks_an_exact_product():
+    assert flops(window_probs=(1, 0, 0)) == pytest.approx(1 / 9)
+    assert flops(window_probs=(1, 0, 0), partition="cxr") == pytest.approx(1 / 3)
+    assert flops(scheme="weighted", slowdowns=(math.inf,) * 13) <= 2 / 9
+    assert 2 / 9 <= flops(window_probs=(1, 0, 0), workers=2, backend="coded") < 0.3
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_charged_work_is_that_of_the_real_tasks(variant):
+    config, shape = uep.UEPConfig(workers=40, **variant), (10, 20, 7)
+    plan = draw_plan(config, 0, shape, torch.float32)
+    for batch in Codec(torch.randn(10, 20), torch.randn(20, 7), plan).encode(range(40)):
+        real = batch.left[0].numel() * batch.right.shape[2] / (math.prod(shape) / 9)
+        assert [config._scheme.work(shape)[plan.windows[w]] for w in batch.workers] == pytest.approx(
+            [real] * len(batch.workers)
+        )
+
+
+class Calls(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += 1
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("scheme", ["mds", "weighted"])
+def test_tasks_are_batched_and_not_looped_over(scheme):
+    counts = []
+    for workers in (15, 150):
+        with Calls() as calls:
+            config = uep.UEPConfig(scheme=scheme, workers=workers, tmax=math.inf, backend="coded")
+            uep.matmul(torch.ones(9, 9), torch.ones(9, 9), config)
+        counts.append(calls.count)
+    assert counts[0] == counts[1]
+
+
+def on_fake_cuda(backend, fields, size=30, dtype=torch.float32):
+    """Fake tensors have a device and a shape but no values, so anything that would wait for a GPU raises."""
+    config = uep.UEPConfig(tmax=3, **fields)
+    plans = [draw_plan(config, seed, (size,) * 3, dtype) for seed in range(3)]
+    assert any(plan.blocks for plan in plans)
+    with FakeTensorMode():
+        a, b = (torch.empty(size, size, device="cuda", dtype=dtype) for _ in "ab")
+        for plan in plans:
+            plan.flipped = plan is plans[-1]
+            result = BACKENDS[backend].product(a, b, plan)
+            assert (result.device.type, result.shape, result.dtype) == ("cuda", (size, size), dtype)
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize(
+    "variant", [*VARIANTS, {"rescale": True}, {"rescale": True, "partition": "cxr"}], ids=str
+)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_nothing_waits_for_a_gpu(scheme, variant, backend):
+    on_fake_cuda(backend, {"scheme": scheme, **variant})
+
+
+@pytest.mark.parametrize("fields", [{}, {"partition": "cxr"}, {"scheme": "weighted"}], ids=str)
+def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
+    on_fake_cuda("simulated", fields, 5000, torch.float16)
+
+
+def test_a_planted_wait_is_caught(monkeypatch):
+    real = tiles.descending
+    monkeypatch.setattr(tiles, "descending", lambda values: (values.sum().item(), real(values))[1])
+    with pytest.raises(DataDependentOutputException):
+        on_fake_cuda("simulated", {})
+
+
+def test_a_planted_cpu_operand_is_caught(monkeypatch):
+    monkeypatch.setattr(tiles, "upload", lambda values, like: torch.ones(values.shape))
+    with pytest.raises(RuntimeError, match=r"(?i)device"):
+        on_fake_cuda("simulated", {"rescale": True})
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_a_missing_product_device_is_named():
+    with pytest.raises(RuntimeError, match="'cuda' is not available"):
+        uep.matmul(torch.ones(2, 2), torch.ones(2, 2), uep.UEPConfig(device="cuda"))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("home", "products"), [("cuda", None), ("cpu", "cuda"), ("cuda", "cpu")])
+def test_a_gpu_agrees_with_the_cpu(scheme, backend, home, products):
+    for variant in VARIANTS:
+        results = []
+        for where, device in (("cpu", None), (home, products)):
+            torch.manual_seed(0)
+            config = uep.UEPConfig(scheme=scheme, backend=backend, tmax=3, device=device, **variant)
+            layer = uep.UEPLinear(20, 30, dtype=torch.float64, config=config).to(where)
+            x = torch.randn(16, 20, dtype=torch.float64).to(where).requires_grad_()
+            results.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
+        torch.testing.assert_close(*results, check_device=False)

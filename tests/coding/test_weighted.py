@@ -1,0 +1,58 @@
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import uep_torch as uep
+from uep_torch.coding import draw_plan
+from uep_torch.coding.partitions import host
+from uep_torch.coding.partitions.copies import IndexCopies
+from uep_torch.registry import BACKENDS
+
+
+def heavy_tailed(n, spread=2):
+    a, b = torch.randn(4, n).double() * torch.randn(n).mul(spread).exp(), torch.randn(n, 3).double()
+    a[:, 1::3] = 0
+    return a, b
+
+
+@pytest.mark.parametrize("small", [0, host.SMALL])
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("replies", [1, 2, 14, 15])
+def test_the_mean_over_all_sets_of_replies_is_the_product(replies, backend, small, monkeypatch):
+    monkeypatch.setattr(host, "SMALL", small)
+    (a, b), results = heavy_tailed(50), []
+    plan = draw_plan(uep.UEPConfig(scheme="weighted"), 0, (4, 50, 3), a.dtype)
+    for workers in itertools.combinations(range(15), replies):
+        plan.receive(list(workers))
+        results.append(BACKENDS[backend].product(a, b, plan))
+    torch.testing.assert_close(torch.stack(results).mean(0), a @ b)
+
+
+def test_rescaling_makes_up_for_products_without_a_reply():
+    a, b = heavy_tailed(50)
+    config = uep.UEPConfig(scheme="weighted", tmax=0.1, rescale=True)
+    draws = torch.stack([uep.matmul(a, b, config) for _ in range(2000)])
+    assert ((draws.mean(0) - a @ b).abs() < 4.5 * draws.std(0) / math.sqrt(2000)).all()
+
+
+@given(st.integers(1, 200), st.integers(1, 12), st.integers(0, 40), st.sampled_from([0, 1, 6]), st.booleans())
+def test_copies_follow_the_weights_and_fill_the_slots(n, blocks, spare, spread, small):
+    torch.manual_seed(n)
+    (a, b), workers = heavy_tailed(n, spread), blocks + spare
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(host, "SMALL", host.SMALL * small)
+        order, edges = IndexCopies(blocks, workers).deal(a, b)
+    weight = (a.norm(dim=0) * b.norm(dim=1))[order]
+    weight, total = weight.clamp(min=weight[0] * 1e-6), workers * math.ceil(n / blocks)
+    low, high = 0.0, float(workers / weight[-1])
+    for _ in range(100):
+        t = (low + high) / 2
+        low, high = (t, high) if (t * weight).clamp(1, workers).sum() < total else (low, t)
+    assert sorted(order.tolist()) == list(range(n))
+    assert edges[-1] == total
+    assert 1 <= edges.diff().min() <= edges.diff().max() <= workers
+    assert (edges[1:] - (high * weight).clamp(1, workers).cumsum(0)).abs().max() < 0.501

@@ -1,0 +1,171 @@
+import gzip
+import hashlib
+import http.server
+import os
+import pickle
+import shutil
+import tarfile
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torchvision.datasets import CIFAR10, MNIST
+
+from uep_torch.experiments.data import cifar10, download, mnist
+from uep_torch.experiments.errors import UserError
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """Stands in for both datasets' hosts. Its `files` map names to bytes, and `fault` spoils replies."""
+    release = threading.Event()
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = site.files[self.path[1:]]
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write({None: body, "altered": body[::-1]}.get(site.fault, body[:10]))
+            if site.fault == "stalled":
+                release.wait()
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as site:
+        site.files, site.fault = {}, None
+        threading.Thread(target=site.serve_forever, args=(0.01,)).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(MNIST, "mirrors", [address := f"http://127.0.0.1:{site.server_port}/"])
+        monkeypatch.setattr(CIFAR10, "url", address + CIFAR10.filename)
+        yield site
+        release.set()
+        site.shutdown()
+
+
+@pytest.fixture
+def mnist_server(server, mnist_files, monkeypatch):
+    server.files = {f"{name}.gz": gzip.compress(content) for name, content in mnist_files.items()}
+    monkeypatch.setattr(
+        MNIST, "resources", [(name, hashlib.md5(raw).hexdigest()) for name, raw in server.files.items()]
+    )
+    return server
+
+
+def test_the_sample_is_small_and_stratified():
+    sample = mnist.load(None, offline=True)
+    assert mnist.SAMPLE.stat().st_size <= 1_500_000
+    assert (sample.name, sample.epoch_images) == ("mnist-sample", 60_000)
+    assert sample.train.labels.bincount().tolist() == [700] * 10
+
+
+@pytest.mark.parametrize("place", ["", "MNIST/raw"])
+@pytest.mark.parametrize(("suffix", "pack"), [("", bytes), (".gz", gzip.compress), (".gz", bytes)])
+def test_mnist_is_read_as_users_have_it(tmp_path, mnist_files, place, suffix, pack):
+    (tmp_path / place).mkdir(parents=True, exist_ok=True)
+    for name, content in mnist_files.items():
+        (tmp_path / place / f"{name}{suffix}").write_bytes(pack(content))
+    found, sample = mnist.load(tmp_path, offline=True), mnist.load(None, offline=True)
+    torch.testing.assert_close(found.train, sample.train.part(slice(256)))
+    torch.testing.assert_close(found.test, sample.test.part(slice(64)))
+
+
+@pytest.mark.parametrize("name", ["train-images-idx3-ubyte", "t10k-labels-idx1-ubyte"])
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda raw: raw[:-5], lambda raw: b"", lambda raw: b"<html>" * 9, lambda raw: gzip.compress(raw)[:-20]],
+)
+def test_a_damaged_mnist_file_is_named(tiny_mnist, name, spoil):
+    (tiny_mnist / name).write_bytes(spoil((tiny_mnist / name).read_bytes()))
+    with pytest.raises(UserError, match=f"{name} is truncated or corrupt"):
+        mnist.load(tiny_mnist, offline=True)
+
+
+def test_a_file_of_the_official_size_must_have_the_official_checksum(tiny_mnist):
+    (tiny_mnist / "t10k-labels-idx1-ubyte").write_bytes(bytes.fromhex("0000080100002710") + bytes(10_000))
+    with pytest.raises(UserError, match="checksum"):
+        mnist.load(tiny_mnist, offline=True)
+
+
+def test_a_missing_mnist_file_is_named(tiny_mnist):
+    (tiny_mnist / "t10k-images-idx3-ubyte").unlink()
+    with pytest.raises(UserError, match="lacks t10k-images"):
+        mnist.load(tiny_mnist, offline=True)
+
+
+def test_a_download_is_cached(mnist_server):
+    assert len(mnist.load(None, offline=False).train.labels) == 256
+    mnist_server.fault = "cut"
+    assert len(mnist.load(None, offline=False).train.labels) == 256
+
+
+@pytest.mark.parametrize("fault", ["cut", "stalled", "altered"])
+def test_a_failed_download_leaves_nothing_and_falls_back_to_the_sample(
+    mnist_server, fault, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(download, "TIMEOUT", 0.3)
+    mnist_server.fault = fault
+    found = mnist.load(None, offline=False)
+    assert found.name == "mnist-sample" and "download failed" in found.notice
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_cifar_is_the_same_from_batches_and_from_a_download(tiny_cifar, server, monkeypatch):
+    with tarfile.open("packed", "w:gz") as tar:
+        tar.add(tiny_cifar / CIFAR10.base_folder, CIFAR10.base_folder)
+    server.files[CIFAR10.filename] = raw = Path("packed").read_bytes()
+    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(raw).hexdigest())
+    on_disk = cifar10.load(tiny_cifar, offline=True)
+    first = np.random.default_rng(0).integers(256, size=(8, 3072), dtype=np.uint8)
+    assert on_disk.train.images.shape == (40, 3, 32, 32)
+    assert (on_disk.train.images[:8].flatten(1).numpy() == first).all()
+    torch.testing.assert_close(cifar10.load(None, offline=False).train, on_disk.train)
+
+
+def test_a_batch_as_python_2_wrote_it_is_read(tiny_cifar):
+    pixels = bytes(range(256)) * 12
+    (tiny_cifar / CIFAR10.base_folder / "test_batch").write_bytes(
+        b"\x80\x02}(U\x04datacnumpy.core.multiarray\n_reconstruct\ncnumpy\nndarray\nK\x00\x85U\x01b\x87R"
+        b"(K\x01K\x01M\x00\x0c\x86cnumpy\ndtype\nU\x02u1K\x00K\x01\x87R"
+        b"(K\x03U\x01|NNNJ\xff\xff\xff\xffJ\xff\xff\xff\xffK\x00tb\x89T\x00\x0c\x00\x00"
+        + pixels
+        + b"tbU\x06labels]K\x07au."
+    )
+    test = cifar10.load(tiny_cifar, offline=True).test
+    assert (test.images.numpy().tobytes(), test.labels.tolist()) == (pixels, [7])
+
+
+def test_a_pickle_that_would_run_code_is_refused(tiny_cifar):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, ("sprung",)
+
+    (tiny_cifar / CIFAR10.base_folder / "data_batch_2").write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(UserError, match=r"data_batch_2.*could run code"):
+        cifar10.load(tiny_cifar, offline=True)
+    assert not Path("sprung").exists()
+
+
+def test_cifar_is_read_from_images_by_class(tmp_path):
+    for split in ("train", "test"):
+        for label in range(10):
+            (folder := tmp_path / split / f"class{label}").mkdir(parents=True)
+            Image.new("RGB", (32, 32), (label, 100, 200)).save(folder / "one.PNG")
+            (folder / "._one.PNG").write_bytes(b"left by a file manager")
+    train = cifar10.load(tmp_path, offline=True).train
+    assert train.images[:, :, 0, 0].tolist() == [[label, 100, 200] for label in train.labels.tolist()]
+    (folder / "two.jpg").write_bytes(b"\xff\xd8 cut")
+    with pytest.raises(UserError, match=r"two\.jpg is truncated"):
+        cifar10.load(tmp_path, offline=True)
+    shutil.rmtree(folder)
+    with pytest.raises(UserError, match="same 10 class folders"):
+        cifar10.load(tmp_path, offline=True)
+
+
+def test_without_cifar_there_is_no_stand_in():
+    with pytest.raises(UserError, match="--data-dir"):
+        cifar10.load(None, offline=True)

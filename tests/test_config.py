@@ -1,0 +1,55 @@
+import dataclasses
+import math
+import pickle
+
+import pytest
+
+from uep_torch import UEPConfig
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"window_probs": (0.5, 0.5, 0.5)}, "sum to 1"),
+        ({"window_probs": (0.5, 0.5)}, "2 entries"),
+        ({"class_sizes": (1, 2, 5)}, "add up to 8"),
+        ({"tmax": -1}, "tmax"),
+        ({"tmax": math.nan}, "tmax"),
+        ({"scheme": "uncoded", "workers": 10}, "set workers to 9"),
+        ({"scheme": "repetition", "workers": 20}, "multiple of 9"),
+        ({"scheme": "mds", "workers": 8}, "at least 9"),
+        ({"scheme": "weighted", "workers": 8}, "at least 9"),
+        ({"scheme": "eww"}, "did you mean 'ew'.*exact, uncoded"),
+        ({"backend": "dask"}, "DaskBackend"),
+        ({"partition": "cxr", "encoding": "factored"}, "cross terms"),
+        ({"workers": 10**9}, "limit"),
+        ({"scheme": "uncoded", "grid": (10**4, 10**4)}, "limit"),
+        ({"slowdowns": (2,) * 16}, "only 15 workers"),
+        ({"latency": 0.5}, "latency model"),
+        ({"device": "gpu"}, "device"),
+        ({"rescale": "no"}, "True or False"),
+    ],
+)
+def test_a_bad_config_is_refused_when_built(fields, message):
+    with pytest.raises(ValueError, match=message):
+        UEPConfig(**fields)
+
+
+def test_every_problem_is_named_at_once():
+    with pytest.raises(ValueError) as raised:
+        UEPConfig(scheme="mds", workers=3, tmax=-1, norm="l3", window_probs=(1, 1, 1), class_sizes=(1, 1, 1))
+    for word in ("workers", "tmax", "norm", "window_probs", "class_sizes"):
+        assert word in str(raised.value)
+
+
+def test_a_config_is_a_frozen_value():
+    config = UEPConfig(scheme="EW", class_sizes=[1, 2, 6])
+    assert config == UEPConfig() == pickle.loads(pickle.dumps(config))
+    assert hash(config) == hash(UEPConfig())
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        config.tmax = 1
+
+
+def test_a_config_from_a_newer_release_is_refused():
+    with pytest.raises(ValueError, match="newer"):
+        UEPConfig().__setstate__({"format_version": 2})
