@@ -154,7 +154,8 @@ def race(client: distributed.Client, arguments: argparse.Namespace) -> list[Reco
             simulated = run_one(placed(base.replace(**fields), Path(folder, "simulated")))
             found = run_one(placed(base.replace(**fields, **real), Path(folder, "real")))
         records.append({
-            "scheme": name, "data": found["dataset"], "steps": found["steps"], "wall clock": f"{found['seconds']:.0f} s",
+            "scheme": name, "data": found["dataset"],
+            "steps": found["steps"], "wall clock": f"{found['seconds']:.0f} s",
             "simulated steps": simulated["steps"], "simulated time": f"{simulated['simulated_time']:.0f} s",
         })  # fmt: skip
     return records

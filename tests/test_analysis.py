@@ -57,7 +57,7 @@ def test_probabilities_from_a_number_of_replies():
     assert chances("repetition", 3) == pytest.approx([1 - math.comb(16, 3) / math.comb(18, 3)] * 3)
     assert (chances("mds", 8), chances("mds", 9)) == ([0] * 3, [1] * 3)
     assert chances("now", 2) == pytest.approx([1 - 0.55**2, 0.35**2, 0])
-    # A factored task of `now` is one tile, so one reply is enough for it. A stacked one needs its whole class.
+    # A factored task of `now` is one tile, so one reply is enough for it.
     assert chances("now", 1, encoding="factored") == pytest.approx([0.45, 0.35 / 2, 0.2 / 6], abs=0.024)
 
 

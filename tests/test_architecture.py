@@ -9,8 +9,8 @@ import uep_torch
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "nn", "product", "observing", "backends", "analysis", "coding",
-    "config", "latency", "files", "checks", "registry",
+    "__main__", "cli", "experiments", "__init__", "nn", "product", "observing", "backends", "analysis",
+    "coding", "config", "latency", "files", "checks", "registry",
 ]  # fmt: skip
 
 

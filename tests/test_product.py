@@ -44,6 +44,12 @@ def test_the_observed_error_is_the_real_one():
     assert 0 < products[0].error == pytest.approx(float((result - A @ B).norm() / (A @ B).norm()))
 
 
+def test_a_lazily_negated_view_is_an_operand_like_any_other():
+    negated = torch.complex(A, A).conj().imag
+    config = uep.UEPConfig(tmax=math.inf, window_probs=(1, 0, 0))
+    torch.testing.assert_close(uep.matmul(negated, B, config), -uep.matmul(A, B, config))
+
+
 def test_thresholds_zero_small_entries():
     a, b = torch.randn(6, 6), torch.randn(6, 6)
     result = uep.matmul(a, b, uep.UEPConfig(scheme="exact", value_threshold=0.5))

@@ -57,7 +57,7 @@ def missing_device(device: torch.device | str) -> str | None:
     device = torch.device(device)
     if device.type in ("cpu", "meta"):
         return None
-    module = getattr(torch, device.type, None)
+    module: Any = getattr(torch, device.type, None)
     count = module.device_count() if hasattr(module, "device_count") and module.is_available() else 0
     if (device.index or 0) < count:
         return None

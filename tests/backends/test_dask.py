@@ -108,7 +108,7 @@ def test_it_returns_at_the_deadline_or_once_decoded(client):
 def test_a_frozen_worker_builds_no_backlog_and_its_late_reply_is_dropped(client):
     backend = uep.DaskBackend(client)
     with frozen(pids(client)[0]):
-        result, seen = product(backend, scheme="uncoded", tmax=2)
+        _, seen = product(backend, scheme="uncoded", tmax=2)
         assert seen.replies == 8 and 2 <= seen.time < 10
         for _ in range(4):
             torch.testing.assert_close(product(backend)[0], A @ B)

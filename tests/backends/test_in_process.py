@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -22,7 +23,7 @@ def configs(draw):
     grid = draw(st.tuples(st.integers(1, 4), st.integers(1, 4)))
     blocks = math.prod(grid)
     edges = sorted({0, blocks, *draw(st.lists(st.integers(1, blocks), max_size=3))})
-    sizes = [stop - start for start, stop in zip(edges, edges[1:], strict=False)]
+    sizes = [stop - start for start, stop in itertools.pairwise(edges)]
     scheme, variant = draw(st.sampled_from(list(SCHEMES))), draw(st.sampled_from(VARIANTS))
     extra = draw(st.integers(0, 12))
     return {

@@ -62,6 +62,19 @@ def test_a_run_folder_is_never_overwritten(uep_command):
     assert before == {path: path.read_bytes() for path in first.iterdir()}
 
 
+def test_runs_that_start_together_get_folders_of_their_own(uep_command, monkeypatch):
+    real, first = loop.Trainer, Path("runs/mnist/ew-rxc-tmax0.5-seed0")
+
+    def overtaken(*arguments):
+        first.mkdir(parents=True, exist_ok=True)
+        (first / "config.toml").write_text("lr = 0.5")
+        return real(*arguments)
+
+    monkeypatch.setattr(loop, "Trainer", overtaken)
+    assert f"{first}-2" in uep_command(SHORT)
+    assert (first / "config.toml").read_text() == "lr = 0.5"
+
+
 def test_a_folder_in_use_is_refused(uep_command):
     settings = settings_file.build({"offline": True, "resume": True})
     with RunFolder(Path("run")).claim(settings):
@@ -72,7 +85,8 @@ def test_a_folder_in_use_is_refused(uep_command):
 def test_a_file_sets_any_setting_and_flags_win(uep_command, encoding):
     Path("conf").mkdir()
     Path("conf/times.csv").write_text("1\n")
-    text = 'scheme = "NOW"\r\ntmax = 2\r\nclass-sizes = [3, 3, 3]\r\nrescale = true\r\nlatency = "empirical:times.csv"'
+    text = 'scheme = "NOW"\r\ntmax = 2\r\nclass-sizes = [3, 3, 3]\r\nrescale = true\r\n'
+    text += 'latency = "empirical:times.csv"'
     Path("conf/a.toml").write_bytes(text.encode(encoding))
     uep_command(SHORT, "--config conf/a.toml --tmax inf --no-rescale --run-dir run")
     config = settings_file.build(settings_file.load(Path("run/config.toml"))).config()
@@ -132,7 +146,8 @@ def test_a_diverged_run_stops_with_a_message(uep_command):
 def test_resuming_after_an_interruption_gives_the_unbroken_run(
     uep_command, events, monkeypatch, victim, calls
 ):
-    command = "train mnist --offline --epochs 3 --epoch-steps 12 --shuffle --warmup-epochs 1 --eval-every 5 --tmax 2"
+    command = "train mnist --offline --epochs 3 --epoch-steps 12 --shuffle"
+    command += " --warmup-epochs 1 --eval-every 5 --tmax 2"
     uep_command(command, "--run-dir whole")
     real, left = getattr(loop, victim), iter(range(calls if victim != "_summarise" else 0))
 
@@ -186,7 +201,8 @@ def test_the_last_weight_gradient_of_cifar_is_uncoded(uep_command, tiny_cifar):
 
 def test_a_warm_up_can_end_at_an_accuracy(uep_command):
     uep_command(
-        "train mnist --offline --epoch-steps 20 --lr 0.1 --warmup-accuracy 0.6 --warmup-epochs 8 --epochs 9 --run-dir run"
+        "train mnist --offline --epoch-steps 20 --lr 0.1",
+        "--warmup-accuracy 0.6 --warmup-epochs 8 --epochs 9 --run-dir run",
     )
     end, accuracy = (
         summary("run")["warmup_end"],

@@ -14,7 +14,7 @@ from .train import for_task
 
 #: The settings that may take several values, and the other spelling of each one's flag.
 AXES = {"scheme": "schemes", "partition": "partitions", "tmax": "deadlines", "seed": "seeds"}
-_DEFAULT_AXES = {"scheme": ["exact", "uncoded", "now", "ew"], "seed": [0, 1, 2]}
+_DEFAULT_AXES: dict[str, list[Any]] = {"scheme": ["exact", "uncoded", "now", "ew"], "seed": [0, 1, 2]}
 
 
 def add_to(commands: Any) -> None:

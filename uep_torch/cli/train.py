@@ -8,7 +8,7 @@ from typing import Any
 
 from ..experiments import settings_file
 from ..experiments.errors import UserError
-from ..experiments.run_folder import RunFolder, choose_folder
+from ..experiments.run_folder import FolderTakenError, RunFolder, choose_folder
 from ..experiments.settings import TASKS
 from .flags import add_settings, given_settings, nearby, tensorboard_command
 
@@ -48,8 +48,14 @@ def run(arguments: argparse.Namespace) -> None:
     if values.get("resume") and saved and saved.exists():
         values = {**settings_file.load(saved), **values}
     settings = settings_file.build(for_task(values, arguments.chosen_task))
-    folder = choose_folder(settings)
-    summary = train(settings, folder, print)
+    summary = None
+    while summary is None:
+        folder = choose_folder(settings)
+        try:
+            summary = train(settings, folder, print)
+        except FolderTakenError:  # a run that started at the same moment may take a default name first
+            if settings.run_dir or settings.resume:
+                raise
     if summary["status"] == "diverged":
         raise UserError(
             f"training diverged (NaN or inf) at step {summary['steps'] - 1}; its log is in "

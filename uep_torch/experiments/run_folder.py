@@ -26,6 +26,10 @@ _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
 Row = dict[str, float]
 
 
+class FolderTakenError(UserError):
+    pass
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -54,7 +58,7 @@ class RunFolder:
                 )
         elif self.path.exists() and any(not _is_ours(entry) for entry in self.path.iterdir()):
             remedy = "pass --resume to go on with it, or " if self.config.exists() else ""
-            raise UserError(
+            raise FolderTakenError(
                 f"{self.path} is not empty, and is never overwritten; {remedy}choose another --run-dir"
             )
 
@@ -65,7 +69,7 @@ class RunFolder:
         try:
             lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
         except filelock.Timeout:
-            raise UserError(
+            raise FolderTakenError(
                 f"another process is using {self.path}; wait, or choose another --run-dir"
             ) from None
         with lock:

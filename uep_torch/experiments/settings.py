@@ -163,7 +163,7 @@ class Settings:
         yield from (faults := problems_of(lambda: self.config(**neutral)))
         if not (faults or wrong):
             yield from problems_of(lambda: self.last_weight_config(self.config(**neutral)))
-        rules = {
+        rules: dict[str, tuple[Any, ...]] = {
             "a whole number from 1 up": (
                 is_count, "epochs", "batch_size", "epoch_steps", "max_steps", "threads", "local_workers",
             ),

@@ -84,8 +84,8 @@ def _coded_gradients(
     wanted: Sequence[bool],
 ) -> list[Tensor]:
     """Those of the input's and the weight's gradients that are `wanted`. The input is already padded."""
-    stride, dilation, groups = list(geometry[:2]), list(geometry[2:4]), geometry[4]
-    kernel, glance = list(weight.shape[2:]), glance_at(grad)
+    stride, dilation, groups = tuple(geometry[:2]), tuple(geometry[2:4]), geometry[4]
+    kernel, glance = tuple(weight.shape[2:]), glance_at(grad)
     reach = dilation[0] * (kernel[0] - 1) + 1
     kernels = weight.conj().resolve_conj().flatten(1).unflatten(0, (groups, -1))
     of_x = x.new_zeros(x.shape if wanted[0] else 0)

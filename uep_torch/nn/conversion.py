@@ -47,7 +47,7 @@ def convert(
     # Chosen before anything changes, so that a filter that raises leaves the model as it was.
     chosen: dict[nn.Module, str] = {}
     for name, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, (*targets, CodedLayer)) and (filter is None or filter(module, name)):
+        if issubclass(type(module), (*targets, CodedLayer)) and (filter is None or filter(module, name)):
             chosen.setdefault(module, name or "the root")
     never_called = {
         module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)

@@ -143,7 +143,7 @@ class DaskBackend(Backend):
                 self._dispatcher = Dispatcher(import_distributed().default_client(), self._timeout)
             except ValueError:
                 raise ClusterError(
-                    "this DaskBackend was loaded from a file, and has no cluster; create a distributed.Client "
+                    "this DaskBackend was loaded from a file, and has no cluster; create a Dask client "
                     "first, or give the model another config with convert"
                 ) from None
         return self._dispatcher

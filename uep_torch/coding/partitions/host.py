@@ -23,7 +23,10 @@ def views(a: Tensor, b: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     if a.numel() > SMALL or b.numel() > SMALL or a.shape[0] * b.shape[1] > SMALL:
         return None
-    return a.numpy(), b.numpy()
+    try:
+        return a.numpy(), b.numpy()
+    except RuntimeError:  # a lazy view, such as the imaginary part of a conjugate
+        return None
 
 
 def weights(x: np.ndarray, axis: int, norm: str) -> np.ndarray:

@@ -162,7 +162,7 @@ class _TileCut(Cut):
 
     def tasks(self, plan: Plan, workers: Sequence[int]) -> Iterator[Batch]:
         grids = self.tiles.on_grid(plan.coefficients)
-        used = grids.any(2)
+        used = np.asarray(grids.any(2))
         depths = np.ones(len(workers), dtype=int) if self.tiles.factored else used[list(workers)].sum(1)
         for depth, group in batches(workers, depths, self.a[0].numel() + self.b[0].numel()):
             if self.tiles.factored:

@@ -37,7 +37,7 @@ def decoding(options: Options) -> list[Record]:
     curves, counts = [], np.arange(31)
     for scheme in _CODES:
         config = dataclasses.replace(SYNTHETIC, scheme=scheme)
-        table = np.array([analysis.decoding_probabilities(config, received=count) for count in counts])
+        table = np.array([analysis.decoding_probabilities(config, received=int(count)) for count in counts])
         for number, chances in enumerate(table.T, 1):
             where = {"scheme": scheme, "class": number}
             paper = paper_points("decoding_probability", "received", "probability", **where)
@@ -60,7 +60,7 @@ def loss_against_replies(options: Options) -> list[Record]:
     curves, counts = [], np.arange(16)
     for c in _configs(*_CODES, "mds"):
         losses = np.array(
-            [analysis.expected_loss(c, ENERGIES[c.partition], received=count) for count in counts]
+            [analysis.expected_loss(c, ENERGIES[c.partition], received=int(count)) for count in counts]
         )
         where = {"scheme": c.scheme, "partition": c.partition}
         paper = paper_points("loss_vs_received", "received", "normalized_loss", **where)
