@@ -74,6 +74,7 @@ def test_any_usual_encoding_is_read(encoding):
         "sep=;\nNr;Zeit\n1;0,5\n2;1,25\n;\n3;inf",
         "host\tbytes\tlatency (s)\na\t7\t0.5\nb\t9\t1.25\nc\t8\tinf",
         ",seconds\n0,0.5\n1,1.25\n2,inf",
+        "host,time\nold; slow,0.5\nb,1.25\nc,inf",
         "Times;;\n0,5;;\n1,25;;\ninf;;",
         "1 0.5\n2 1.25\n3 inf",
     ],

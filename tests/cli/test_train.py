@@ -85,7 +85,7 @@ def test_a_folder_in_use_is_refused(uep_command):
 def test_a_file_sets_any_setting_and_flags_win(uep_command, encoding):
     Path("conf").mkdir()
     Path("conf/times.csv").write_text("1\n")
-    text = 'scheme = "NOW"\r\ntmax = 2\r\nclass-sizes = [3, 3, 3]\r\nrescale = true\r\n'
+    text = 'scheme = "NOW"\r\ntmax =\xa02\r\nclass-sizes = [3, 3, 3]\r\nrescale = true\r\n'
     text += 'latency = "empirical:times.csv"'
     Path("conf/a.toml").write_bytes(text.encode(encoding))
     uep_command(SHORT, "--config conf/a.toml --tmax inf --no-rescale --run-dir run")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import tomllib
 import types
 import typing
@@ -23,6 +24,8 @@ FORMAT_VERSION = 1
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+#: A string, which is kept, or a no-break space outside one, as text pasted from a web page has.
+_PASTED_SPACE = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""")
 #: They say what to do with a folder, so a saved config that held them could not start a new run.
 _UNSAVED = ("run_dir", "resume")
 
@@ -72,7 +75,7 @@ def _scalar(name: str, kind: type, value: Any) -> Any:
 def read_table(path: Path) -> dict[str, Any]:
     """A TOML file's keys, with dashes and capitals as in flags allowed."""
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(_PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise UserError(
             f"{path} is not valid TOML: {error}. Write one key = value a line, with text in straight quotes "
@@ -84,7 +87,7 @@ def read_table(path: Path) -> dict[str, Any]:
     if len(found) < len(table):
         raise UserError(f"{path} gives one setting twice, in two spellings; keep one")
     version = found.pop("format_version", FORMAT_VERSION)
-    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise UserError(f"{path} has format_version {version!r}, which is unknown here; upgrade uep-torch")
     return found
 

@@ -83,7 +83,7 @@ def _split(line: _Line, separator: str | None) -> list[str]:
 def _separator(header: _Line | None, lines: list[_Line]) -> str | None:
     bare = [re.sub(r'"[^"]*"', "q", line.text) for line in lines]
     for separator in ";\t|":
-        if any(separator in text for text in bare):
+        if 2 * sum(separator in text for text in bare) > len(bare):  # a stray one may be part of a name
             return separator
     commas = [line for line, text in zip(lines, bare, strict=True) if "," in text]
     if not commas or all(
