@@ -88,6 +88,11 @@ def test_times_are_read_as_people_save_them(text):
     [
         ("0.5\n\nabc\n", "line 3: 'abc'"),
         ("0.5s\n1\n2", "line 1: '0.5s'"),
+        ("0.5 seconds\n0.6", "line 1"),
+        ("O.5\n0.6", "line 1"),
+        ("timeout\n0.6", "line 1"),
+        ("worker,time\n7,120 ms\n2,340 ms", "line 2: '120 ms'"),
+        ("1;00:00:01\n2;00:00:02", "line 1.*which column"),
         ("time\n0.5\n-1", "line 3.*negative"),
         ("0.5\nnan", "line 2"),
         ("0.5\n#N/A\n1", "line 2"),

@@ -1,5 +1,6 @@
 """Real worker processes on 127.0.0.1. Bounds on time are loose: they tell returning from hanging."""
 
+import asyncio
 import contextlib
 import copy
 import dataclasses
@@ -116,6 +117,25 @@ def test_a_frozen_worker_builds_no_backlog_and_its_late_reply_is_dropped(client)
     config = uep.UEPConfig(scheme="uncoded", tmax=math.inf, backend=backend)
     torch.testing.assert_close(uep.matmul(-2 * A, B, config), -2 * A @ B)
     eventually(lambda: held_tasks(client, backend) == 1)
+
+
+def test_a_worker_that_is_slow_to_send_holds_up_no_other(client):
+    def stall(dask_worker):
+        dask_worker.gate = asyncio.Event()
+
+        async def get_data(comm, **request):
+            await dask_worker.gate.wait()
+            return await dask_worker.get_data(comm, **request)
+
+        dask_worker.handlers["get_data"] = get_data
+
+    slow = list(client.nthreads())[:2]
+    client.run(stall, workers=slow)
+    try:
+        for _ in range(3):
+            torch.testing.assert_close(product(client, tmax=20)[0], A @ B)
+    finally:
+        client.run(lambda dask_worker: dask_worker.gate.set(), workers=slow)
 
 
 def test_mds_stays_exact_when_a_third_of_the_workers_are_killed_and_others_join(client):

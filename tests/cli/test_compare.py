@@ -37,6 +37,15 @@ def test_a_file_gives_the_grid_and_a_diverged_run_is_counted(uep_command):
     assert "0 (+1 diverged)" in printed
 
 
+def test_finished_runs_on_other_inputs_are_never_mixed_in(uep_command, tiny_mnist):
+    Path("times.csv").write_text("0.1\n")
+    flags = "--jobs 1 --seed 0 --schemes exact ew --latency empirical:times.csv"
+    uep_command(SHORT, flags, "--partition cxr --class-sizes 2 2 --window-probs 0.5 0.5")
+    assert "dataset mnist-sample" in uep_command(SHORT, flags, "--data-dir", tiny_mnist, status=1)
+    Path("times.csv").write_text("0.2\n")
+    assert "made with latency" in uep_command(SHORT, flags, status=1)
+
+
 @pytest.mark.parametrize("task", ["mnist", "cifar10"])
 def test_the_defaults_are_the_papers_settings(task):
     assert settings_file.build(settings_file.load(CONFIGS / f"{task}.toml")) == settings_file.build(

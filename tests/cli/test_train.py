@@ -211,3 +211,15 @@ def test_a_warm_up_can_end_at_an_accuracy(uep_command):
     assert (
         (accuracy.view(-1, 20).mean(1) > 0.6).tolist().index(True) + 1 == end == summary("run")["epochs"] - 1
     )
+
+
+def test_a_run_that_is_all_warm_up_says_so(uep_command):
+    assert "--warmup-epochs 0" in uep_command(SHORT, "--warmup-epochs 1")
+
+
+def test_max_steps_counts_a_runs_own_steps_and_completes_no_warm_up(uep_command):
+    uep_command(SHORT, "--warmup-epochs 1 --max-steps 2 --run-dir cut")
+    assert not Path("cut/warmup.pt").exists()
+    uep_command(SHORT, "--warmup-epochs 1 --run-dir warm")
+    uep_command(SHORT, "--warm-start warm --max-steps 5 --run-dir run")
+    assert [row["step"] for row in rows("run")] == [str(step) for step in range(12, 17)]

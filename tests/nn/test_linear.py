@@ -211,7 +211,11 @@ def saved_and_loaded(layer):
         return torch.load(file)
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, saved_and_loaded])
+def parametrised_and_copied(layer):
+    return copy.deepcopy(nn.utils.parametrizations.weight_norm(layer))
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, saved_and_loaded, parametrised_and_copied])
 def test_a_copy_keeps_its_config_and_is_a_layer_of_its_own(clone):
     twin = clone(uep.UEPLinear(7, 5, config=LOSSY, weight_grad_config=LOSSLESS)).to(torch.float64)
     with uep.observe() as products:

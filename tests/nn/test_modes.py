@@ -28,6 +28,7 @@ def convolutional():
 
 @pytest.fixture(params=[dense, convolutional])
 def case(request):
+    torch.compiler.reset()
     return request.param()
 
 
@@ -102,6 +103,23 @@ def test_a_full_graph_compiles_once_with_fresh_stragglers_at_every_step(build, b
     uep.convert(model, LOSSLESS)
     with torch.compiler.set_stance("fail_on_recompile"):
         torch.testing.assert_close(gradients(model, x, compiled), gradients(plain, x))
+
+
+def test_compiled_and_eager_agree_for_a_seed(case):
+    model, found = coded(case[0], LOSSY), []
+    for call in (torch.compile(model, fullgraph=True, backend="aot_eager"), model):
+        torch.manual_seed(1)
+        found.append(gradients(model, case[1], call))
+    torch.testing.assert_close(*found)
+
+
+def test_a_compiled_second_derivative_is_refused(case):
+    compiled, x = (
+        torch.compile(coded(case[0], LOSSY), fullgraph=True, backend="eager"),
+        case[1].requires_grad_(),
+    )
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.grad(compiled(x).sum(), x, create_graph=True)
 
 
 def test_an_eval_model_exports_to_plain_operators(case):

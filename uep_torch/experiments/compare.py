@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from . import data, report, settings_file
+from . import report, settings_file
+from .loop import notice_of
 from .parallel import folder_of, placed, run_all
 from .report import Record
 from .run_folder import Row
 from .settings import Settings
 
 SMOOTHING = 50
+_ONLY_WITH_WORKERS = (
+    "partition", "tmax", "rescale", "charge_work", "grid", "class_sizes", "window_probs", "class_shares",
+)  # fmt: skip
 
 
 def grid(
@@ -28,9 +32,7 @@ def grid(
         settings = settings_file.build({**values, **dict(zip(axes, combination, strict=True))})
         if not settings.waits:  # one set of runs serves every partition and deadline
             usual = settings_file.defaults(settings.task)
-            settings = settings.replace(
-                **{name: usual[name] for name in ("partition", "tmax", "rescale", "charge_work")}
-            )
+            settings = settings.replace(**{name: usual[name] for name in _ONLY_WITH_WORKERS})
         name = settings.label()
         cells.setdefault(name, {})[settings.seed] = placed(settings, out / name / f"seed{settings.seed}")
     return {name: list(runs.values()) for name, runs in cells.items()}
@@ -39,7 +41,7 @@ def grid(
 def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path, jobs: int) -> list[Record]:
     """Finish every run, write `results.csv` and `compare.png`, and return the table's lines."""
     runs = list(itertools.chain(*cells.values()))
-    if notice := data.load(runs[0].task, runs[0].data_dir, runs[0].offline).notice:
+    if notice := notice_of(max(runs, key=lambda run: run.waits)):
         print(notice)
     run_all(runs, jobs, "runs")
     held_out = "validation_accuracy" if runs[0].validation else "test_accuracy"

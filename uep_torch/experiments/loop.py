@@ -7,6 +7,7 @@ import dataclasses
 import math
 import statistics
 import time
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ class Progress:
 
     epoch: int = 0
     step: int = 0
+    first_step: int = 0  # past a warm start's steps
     warmup_end: int | None = None  # the epoch after which stragglers began
     simulated_time: float = 0.0
     seconds: float = 0.0
@@ -53,19 +55,61 @@ def check_devices(settings: Settings) -> None:
             raise UserError(problem)
 
 
+def notice_of(settings: Settings) -> str:
+    """What the user must be told before a run, if anything."""
+    notices = [data.load(settings.task, settings.data_dir, settings.offline).notice]
+    if settings.waits and settings.epochs <= settings.warmup_epochs:
+        notices.append(
+            f"Every epoch is exact, and {settings.scheme!r} is never used: the warm-up counts as "
+            f"{settings.warmup_epochs} epochs. Add --warmup-epochs 0, or more --epochs."
+        )
+    return "\n".join(filter(None, notices))
+
+
+def finished(settings: Settings, folder: RunFolder) -> dict[str, Any] | None:
+    """The summary of the folder's run if it has ended, provided that it was made from the same inputs."""
+    if summary := folder.read_summary():
+        _check_inputs(summary, _inputs(settings), folder.path)
+    return summary
+
+
+def _inputs(settings: Settings) -> dict[str, Any]:
+    """What the files that the settings point at hold. They may move, but they may not change."""
+    dataset = data.load(settings.task, settings.data_dir, settings.offline)
+    inputs = {
+        "dataset": dataset.name,
+        "images": len(dataset.train.labels),
+        "latency": repr(settings.config().latency),
+    }
+    if settings.warm_start and (path := _warm_start(settings.warm_start)).is_file():
+        inputs["warm_start"] = f"checksum {zlib.crc32(path.read_bytes()):08x}"
+    return inputs
+
+
+def _check_inputs(saved: dict[str, Any], inputs: dict[str, Any], path: Path) -> None:
+    for name in (name for name in inputs if name in saved and saved[name] != inputs[name]):
+        raise UserError(
+            f"{path} was made with {name} {saved[name]}, but this run has {inputs[name]}; "
+            "use the same input, or another folder"
+        )
+
+
+def _warm_start(given: str) -> Path:
+    return RunFolder(Path(given)).warmup if Path(given).is_dir() else Path(given)
+
+
 def train(settings: Settings, folder: RunFolder, say: Callable[[str], None] | None = None) -> dict[str, Any]:
     """Run or resume a training run, and return its summary. With `say`, it shows notices and progress."""
     check_devices(settings)
     folder.check_usable(settings)
-    if summary := folder.read_summary():
+    if summary := finished(settings, folder):
         return summary
     if settings.threads:
         torch.set_num_threads(settings.threads)
     dataset = data.load(settings.task, settings.data_dir, settings.offline)
-    if say and dataset.notice:
-        say(dataset.notice)
-    trainer, config = Trainer(settings, dataset), settings.config()
-    inputs = {"dataset": dataset.name, "images": len(dataset.train.labels), "latency": repr(config.latency)}
+    if say and (notice := notice_of(settings)):
+        say(notice)
+    trainer, config, inputs = Trainer(settings, dataset), settings.config(), _inputs(settings)
     # Whatever can be refused is tried before the folder is made, so that a mistake leaves nothing behind.
     progress = Progress() if folder.checkpoint.exists() else _start(trainer, inputs)
     with backend_for(settings, config) as config, folder.claim(settings):
@@ -75,7 +119,7 @@ def train(settings: Settings, folder: RunFolder, say: Callable[[str], None] | No
         with contextlib.closing(Board(folder.path, settings)) as board:
             board.write(folder.read_rows())
             _run_epochs(trainer, config, progress, folder, board, inputs, quiet=say is None)
-        folder.write_summary(_summarise(trainer, progress, folder.read_rows(), dataset.name))
+        folder.write_summary(_summarise(trainer, progress, folder.read_rows(), inputs))
     return folder.read_summary() or {}
 
 
@@ -83,22 +127,14 @@ def _start(trainer: Trainer, inputs: dict[str, Any]) -> Progress:
     settings = trainer.settings
     if not settings.warm_start:
         return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
-    path = Path(settings.warm_start)
-    warm = _restore(
-        trainer, RunFolder(path).warmup if path.is_dir() else path, {"dataset": inputs["dataset"]}
-    )
-    return Progress(epoch=warm.epoch, step=warm.step, warmup_end=warm.epoch)
+    warm = _restore(trainer, _warm_start(settings.warm_start), {"dataset": inputs["dataset"]})
+    return Progress(epoch=warm.epoch, step=warm.step, first_step=warm.step, warmup_end=warm.epoch)
 
 
 def _restore(trainer: Trainer, path: Path, inputs: dict[str, Any]) -> Progress:
     saved = load_checkpoint(path)
     try:
-        for name, value in inputs.items():
-            if saved["inputs"][name] != value:
-                raise UserError(
-                    f"{path} was made with {name} {saved['inputs'][name]}, but this run has {value}; "
-                    "use the same input, or start anew"
-                )
+        _check_inputs(saved["inputs"], inputs, path)
         trainer.model.load_state_dict(saved["model"])
         return Progress(**saved["progress"])
     except (KeyError, TypeError, RuntimeError):
@@ -168,7 +204,7 @@ def _epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> list[Row]:
                 {trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False
             )
             due = _next_evaluation(progress.step, settings)
-        if progress.status == "running" and progress.step >= (settings.max_steps or math.inf):
+        if progress.status == "running" and progress.step - progress.first_step == settings.max_steps:
             progress.status = "finished"
         if progress.status != "running":
             break
@@ -202,10 +238,14 @@ def _close_epoch(trainer: Trainer, progress: Progress, rows: list[Row]) -> bool:
         progress.status = "diverged"
         return False
     accuracy = statistics.fmean(row["train_accuracy"] for row in rows)
-    warmed = progress.warmup_end is None and (
-        accuracy > settings.warmup_accuracy
-        if settings.warmup_accuracy
-        else progress.epoch >= settings.warmup_epochs
+    warmed = (
+        progress.warmup_end is None
+        and len(rows) == trainer.epoch_steps
+        and (
+            accuracy > settings.warmup_accuracy
+            if settings.warmup_accuracy
+            else progress.epoch >= settings.warmup_epochs
+        )
     )
     if warmed:
         progress.warmup_end = progress.epoch
@@ -223,11 +263,13 @@ def _test_accuracy(trainer: Trainer, last: Row) -> float:
     return last["test_accuracy"] if "test_accuracy" in last else trainer.evaluate(trainer.test)[0]
 
 
-def _summarise(trainer: Trainer, progress: Progress, rows: list[Row], dataset: str) -> dict[str, Any]:
+def _summarise(
+    trainer: Trainer, progress: Progress, rows: list[Row], inputs: dict[str, Any]
+) -> dict[str, Any]:
     sound = progress.status != "diverged"
     coded = [row for row in rows if progress.warmup_end is not None and row["epoch"] > progress.warmup_end]
     summary = {
-        "dataset": dataset,
+        **inputs,
         "status": progress.status,
         "test_accuracy": _test_accuracy(trainer, rows[-1]) if sound else None,
         "train_accuracy": statistics.fmean(row["train_accuracy"] for row in rows[-LAST_STEPS:]),

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from .errors import UserError
-from .loop import check_devices, train
+from .loop import check_devices, finished, train
 from .run_folder import RunFolder
 from .settings import Settings
 
@@ -44,7 +44,7 @@ def run_all(
     for settings in unique:
         check_devices(settings)
         folder_of(settings).check_usable(settings)
-    waiting = [settings for settings in unique if not folder_of(settings).read_summary()]
+    waiting = [settings for settings in unique if not finished(settings, folder_of(settings))]
     each(run, waiting, jobs, title, done=len(unique) - len(waiting))
 
 

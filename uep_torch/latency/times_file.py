@@ -18,7 +18,10 @@ FORMAT_VERSION = 1
 _VERSION = re.compile(r"# uep-torch times, format (\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _INFINITY = re.compile(r"\+?(inf|infinity|∞)", re.IGNORECASE)
-_LIKE_A_VALUE = re.compile(r"[-+−<>~]?[.,]?\d\S*( \S{1,3})?|nan|n/?a|null|none|#\S+", re.IGNORECASE)
+_LIKE_A_VALUE = re.compile(
+    r"[-+−<>~]?[OolI]?[.,]?\d\S*( \S{1,3}| \w*sec\w*)?|nan|n/?a|null|none|#\S+|time[d ]*out|fail\w*|error",
+    re.IGNORECASE,
+)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _TIME_NAME = re.compile(r"time(?!stamp|out)|latenc|duration|elapsed|delay|second|\bs\b|\bms\b", re.IGNORECASE)
 
@@ -147,9 +150,11 @@ def _choose(columns: list[list[str]], names: list[str], wanted: str | None) -> i
         return next(iter(named or numbered), None)
     filled = [i for i, cells in enumerate(columns) if any(cells)]
     numeric = [i for i in filled if any(map(_is_value, columns[i]))]
-    timed = [i for i in numeric if len(names) >= len(columns) and _TIME_NAME.search(names[i])]
+    timed = [i for i in filled if len(names) >= len(columns) and _TIME_NAME.search(names[i])]
     uncounted = [i for i in numeric if not _counts(columns[i])]
-    return next((found[0] for found in (filled, timed, numeric, uncounted) if len(found) == 1), None)
+    # A column named as times wins even if it holds no number, so that its values are refused by line.
+    choices = (filled, timed, [i for i in timed if i in uncounted], [] if timed else uncounted)
+    return next((found[0] for found in choices if len(found) == 1), None)
 
 
 def _numbers(cells: list[tuple[_Line, str]]) -> list[float]:

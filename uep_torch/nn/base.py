@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import copy
 import itertools
 import weakref
 from typing import Any, NamedTuple
@@ -89,6 +90,13 @@ def needs_autograd(gradients: Gradients, grad: Tensor) -> bool:
     return True
 
 
+def refuse_compiled_second_derivative() -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "a compiled UEP layer has no second derivative; run the model without torch.compile"
+        )
+
+
 def autocast_operands(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
     """Cast as autocast would, but outside the Function, so that its backward pass sees one dtype."""
     device = "cpu" if x.is_cpu else x.device.type
@@ -161,6 +169,12 @@ class CodedLayer(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         return {name: value for name, value in state.items() if name not in ("_gradients", "_ticket")}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CodedLayer:
+        # Without this, a parametrisation adds one that would leave the copy with the original's ticket.
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(CodedLayer.__getstate__(self), memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -19,6 +19,7 @@ from .base import (
     glance_at,
     needs_autograd,
     redeem,
+    refuse_compiled_second_derivative,
     under_transform,
 )
 
@@ -57,7 +58,7 @@ class UEPConv2d(CodedLayer, nn.Conv2d):
         x, weight, bias = autocast_operands(x, self.weight, self.bias)
         geometry = (*self.stride, *self.dilation, self.groups)
         if compiling:
-            output = _CompiledConv.apply(x, weight, bias, geometry, self._ticket, seed)
+            output = _compiled_conv(x, weight, bias, geometry, self._ticket, seed)
         else:
             output = _Conv.apply(x, weight, bias, geometry, self._gradients, seed)
         return output if input.dim() == 4 else output.squeeze(0)
@@ -181,25 +182,24 @@ def _(
     return [grad.new_empty(like.shape) for like in itertools.compress([x, weight], wanted)]
 
 
-class _CompiledConv(torch.autograd.Function):
-    """The route that `torch.compile` traces: the products stay inside one opaque op."""
+# The route under `torch.compile`, built as the linear layer's is.
+def _forward(
+    x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], ticket: Tensor, seed: Tensor
+) -> Tensor:
+    return _convolve(x, weight, bias, geometry)
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        weight: Tensor,
-        bias: Tensor | None,
-        geometry: Sequence[int],
-        ticket: Tensor,
-        seed: Tensor,
-    ) -> Tensor:
-        ctx.save_for_backward(ticket, seed, x, weight)
-        ctx.geometry = geometry
-        return _convolve(x, weight, bias, geometry)
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        ticket, seed, x, weight = ctx.saved_tensors
-        needs = ctx.needs_input_grad
-        return _in_place(_conv_gradients(ticket, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, weight, _, ctx.geometry, ticket, seed = inputs
+    ctx.save_for_backward(x, weight, ticket, seed)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    refuse_compiled_second_derivative()
+    (x, weight, ticket, seed), needs = ctx.saved_tensors, ctx.needs_input_grad
+    return _in_place(_conv_gradients(ticket, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
+
+
+_compiled_conv = torch.library.custom_op("uep_torch::conv2d", _forward, mutates_args=())
+_compiled_conv.register_fake(_forward)
+_compiled_conv.register_autograd(_backward, setup_context=_save)

@@ -18,6 +18,7 @@ from .base import (
     glance_at,
     needs_autograd,
     redeem,
+    refuse_compiled_second_derivative,
     under_transform,
 )
 
@@ -63,7 +64,7 @@ class UEPLinear(CodedLayer, nn.Linear):
         ):  # reshaped out here, because a Function's output may not be a view if changed in place
             x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         if compiling:
-            output = _CompiledLinear.apply(x, weight, bias, self._ticket, seed)
+            output = _compiled_linear(x, weight, bias, self._ticket, seed)
         else:
             output = _Linear.apply(x, weight, bias, self._gradients, seed)
         return output if input.dim() == 2 else output.view(*input.shape[:-1], weight.shape[0])
@@ -120,20 +121,25 @@ def _(ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tens
     return [grad.new_empty(shape) for shape in shapes]
 
 
-class _CompiledLinear(torch.autograd.Function):
-    """The route that `torch.compile` traces: the products stay inside one opaque op."""
+# The route under `torch.compile`. The forward pass is an op too, and no Function: Dynamo would trace a
+# Function's backward pass once with grad mode off, and could then drop a second derivative without a word.
+def _forward(x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor) -> Tensor:
+    return F.linear(x, weight, bias)
 
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(ticket, seed, x, weight)
-        return F.linear(x, weight, bias)
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        ticket, seed, x, weight = ctx.saved_tensors
-        of_x, of_weight, of_bias = ctx.needs_input_grad[:3]
-        found = _linear_gradients(ticket, seed, grad, x if of_weight else None, weight if of_x else None)
-        grad_bias = grad.sum(0) if of_bias else None
-        return found[0] if of_x else None, found[-1] if of_weight else None, grad_bias, None, None
+def _save(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2], *inputs[3:])
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    refuse_compiled_second_derivative()
+    x, weight, ticket, seed = ctx.saved_tensors
+    of_x, of_weight, of_bias = ctx.needs_input_grad[:3]
+    found = _linear_gradients(ticket, seed, grad, x if of_weight else None, weight if of_x else None)
+    grad_bias = grad.sum(0) if of_bias else None
+    return found[0] if of_x else None, found[-1] if of_weight else None, grad_bias, None, None
+
+
+_compiled_linear = torch.library.custom_op("uep_torch::linear", _forward, mutates_args=())
+_compiled_linear.register_fake(_forward)
+_compiled_linear.register_autograd(_backward, setup_context=_save)

@@ -197,13 +197,20 @@ class Dispatcher:
             return
         self._errors.clear()
         delay = round.delays[task]
-        reply = await future.result() if round.open else None
+        reply = await self._fetch(future) if round.open else None
         self.recent_times.append(max(round.clock(), delay))
         if delay == math.inf:
             round.failed += 1
         elif reply is not None and delay <= round.deadline:
             wait = max(0.0, delay - round.clock())
             asyncio.get_running_loop().call_later(wait, self._deliver, round, task, reply)
+
+    async def _fetch(self, future: Any) -> np.ndarray:
+        # The client's own gather merges concurrent fetches, so one slow sender would hold up the others.
+        response = await self.client.scheduler.gather(keys=[future.key])
+        if response["status"] != "OK":
+            raise OSError("the worker lost its reply")
+        return response["data"][future.key]
 
     def _deliver(self, round: Round, task: int, reply: np.ndarray) -> None:
         if round.open:
