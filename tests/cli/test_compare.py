@@ -30,6 +30,14 @@ def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, events
     assert "lr was 0.2" in uep_command(SHORT, grid, "--lr 0.1", status=1)
 
 
+def test_the_baselines_lose_nothing_and_take_their_time(uep_command):
+    uep_command(SHORT, "--jobs 1 --scheme exact --seed 0 --baselines")
+    exact, everyone, mds = csv.DictReader(Path("out/results.csv").read_text().splitlines())
+    assert exact["test_accuracy"] == everyone["test_accuracy"] == mds["test_accuracy"]
+    assert float(everyone["simulated_time"]) / 100 == pytest.approx(5.66, abs=1)  # 4 standard errors
+    assert float(mds["simulated_time"]) / 100 == pytest.approx(2.89, abs=0.4)
+
+
 def test_a_file_gives_the_grid_and_a_diverged_run_is_counted(uep_command):
     printed = uep_command(
         SHORT, "--jobs 1 --scheme exact --seed 0 --lr 1e30 --config", CONFIGS / "mnist-grid.toml"

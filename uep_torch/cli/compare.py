@@ -47,6 +47,11 @@ def add_to(commands: Any) -> None:
         metavar="X",
         help="accuracies to time (default: 0.8 0.9)",
     )
+    parser.add_argument(
+        "--baselines",
+        action="store_true",
+        help="add the two that lose nothing: uncoded and mds with no deadline",
+    )
     add_output(parser, "runs/compare")
     add_settings(parser, "mnist", without=(*AXES, "run_dir", "resume"))
     parser.set_defaults(run=run)
@@ -73,6 +78,9 @@ def run(arguments: argparse.Namespace) -> None:
     values.update(given_settings(arguments))
     values = for_task(values, arguments.chosen_task or values.get("task", "mnist"))
     out = arguments.out
-    print(report.table(compare.run(compare.grid(values, axes, out), arguments.targets, out, arguments.jobs)))
+    cells = compare.grid(values, axes, out)
+    if arguments.baselines:
+        cells.update(compare.baselines(values, axes, out))
+    print(report.table(compare.run(cells, arguments.targets, out, arguments.jobs)))
     print(f"\nplot    {nearby(out / 'compare.png')}\ntable   {nearby(out / 'results.csv')}")
     print(f"curves  {tensorboard_command(out)}")

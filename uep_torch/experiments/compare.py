@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +19,11 @@ from .run_folder import Row
 from .settings import Settings
 
 SMOOTHING = 50
+#: The two ways to lose nothing.
+BASELINES: dict[str, dict[str, Any]] = {
+    "wait for all": {"scheme": "uncoded", "tmax": math.inf},
+    "mds, 9 of 15": {"scheme": "mds", "tmax": math.inf},
+}
 _ONLY_WITH_WORKERS = (
     "partition", "tmax", "rescale", "charge_work", "grid", "class_sizes", "window_probs", "class_shares",
 )  # fmt: skip
@@ -36,6 +42,17 @@ def grid(
         name = settings.label()
         cells.setdefault(name, {})[settings.seed] = placed(settings, out / name / f"seed{settings.seed}")
     return {name: list(runs.values()) for name, runs in cells.items()}
+
+
+def baselines(
+    values: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], out: Path
+) -> dict[str, list[Settings]]:
+    """The cells of `BASELINES`, for the same partitions and seeds."""
+    cells = {}
+    for fields in BASELINES.values():
+        own = {name: [value] for name, value in {**fields, "rescale": False, "workers": None}.items()}
+        cells.update(grid(values, {**axes, **own}, out))
+    return cells
 
 
 def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path, jobs: int) -> list[Record]:
@@ -60,7 +77,7 @@ def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path
         if seeds[0].waits:
             by_time.plot(*_mean(logs, "simulated_time", held_out), **style)
     if any(line.get_xdata().any() for line in by_time.lines):
-        by_time.set_xscale("log")
+        report.log_time(by_time)
     report.write_csv(out / "results.csv", records)
     report.save(figure, out / "compare.png")
     return lines

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from ..files import atomic, write_text
@@ -73,6 +74,15 @@ def panels(count: int, columns: int, **options: Any) -> tuple[Figure, list[Any]]
     return figure, axes
 
 
+def log_time(axes: Any) -> None:
+    """A logarithmic x axis with short labels; matplotlib's own collide on a range of a decade or two."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def save(figure: Figure, path: Path) -> None:
     """Save a figure, with one legend below all its panels."""
     entries = {
@@ -81,7 +91,7 @@ def save(figure: Figure, path: Path) -> None:
         for line, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        columns = max(1, int(figure.get_figwidth() * 9 / (max(map(len, entries)) + 8)))
+        columns = max(1, int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 8)))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     with atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100)

@@ -19,13 +19,13 @@ import torch
 
 from ..coding import draw_plan
 from . import models, report
+from .compare import BASELINES
 from .parallel import each, folder_of, placed, run_all, run_one
 from .report import Record
 from .settings import Settings
 
 CONTENDERS: dict[str, dict[str, Any]] = {
-    "wait for all": {"scheme": "uncoded", "tmax": math.inf},
-    "mds, 9 of 15": {"scheme": "mds", "tmax": math.inf},
+    **BASELINES,
     "ew": {"scheme": "ew"},
     "uncoded, rescaled": {"scheme": "uncoded", "rescale": True},
     "ew, rescaled": {"scheme": "ew", "rescale": True},
@@ -240,7 +240,7 @@ def _plot(records: Sequence[Record], path: Path) -> None:
             ylim=(len(CONTENDERS) - 0.5, -0.5),
         )
     if any(record["time_to_0.90"] for record in records if record["row"] == "best rate"):
-        axes[0].set_xscale("log")
+        report.log_time(axes[0])
     figure.suptitle(
         "Simulated time to a test accuracy, each scheme tuned. One dot for each seed that got there."
     )
