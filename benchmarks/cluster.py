@@ -32,13 +32,13 @@ WORKERS = 15
 #: The weight gradient of MNIST's first layer.
 MNIST_PRODUCT = (784, 64, 100)
 TARGET = 0.75
-#: Seconds in one unit of the paper's time. The deadline below must be well above a product's overhead.
-UNIT = 0.25
+#: Seconds in one unit of the paper's time, and a deadline that is well above a product's overhead.
+UNIT, DEADLINE = 0.25, 0.4
 RACERS: dict[str, dict[str, Any]] = {
     "wait for all": {"scheme": "uncoded", "tmax": math.inf},
     "mds": {"scheme": "mds", "tmax": math.inf},
-    "ew": {"scheme": "ew", "tmax": UNIT},
-    "weighted, rescaled": {"scheme": "weighted", "rescale": True, "tmax": UNIT},
+    "ew": {"scheme": "ew", "tmax": DEADLINE},
+    "weighted, rescaled": {"scheme": "weighted", "rescale": True, "tmax": DEADLINE},
 }
 Part = Callable[[distributed.Client, argparse.Namespace], list[Record]]
 
@@ -66,7 +66,7 @@ def overhead(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
         "9×9×9 product": product_on(client, (9, 9, 9), scheme="weighted", tmax=math.inf),
         "784×64×100 product": product_on(client, MNIST_PRODUCT, scheme="weighted", tmax=math.inf),
     }
-    times = np.array([[seconds(call) for call in calls.values()] for _ in range(65)])[5:]
+    times = np.array([[seconds(call) for call in calls.values()] for _ in range(55)])[5:]
     quartiles = np.quantile(times / times[:, :1], [0.25, 0.5, 0.75], axis=0).T
     return [
         {
@@ -81,9 +81,9 @@ def overhead(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
 def overshoot(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
     """How long after the deadline the caller has its decoded result."""
     records: list[Record] = []
-    for tmax in (0.03, 0.15):
+    for tmax in (0.1, 0.25):
         call = product_on(client, MNIST_PRODUCT, True, tmax=tmax, latency=uep.Exponential(1 / tmax))
-        late = np.array([seconds(call) - tmax for _ in range(205)][5:]) * 1e3
+        late = np.array([seconds(call) - tmax for _ in range(155)][5:]) * 1e3
         records.append(
             {
                 "tmax": f"{tmax} s",
@@ -171,7 +171,7 @@ def main() -> None:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(parts)}")
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    with local_cluster(WORKERS) as address, distributed.Client(address) as client:
+    with local_cluster(WORKERS) as address, distributed.Client(address, direct_to_workers=True) as client:
         for name in arguments.parts or parts:
             print(
                 f"{name}: {parts[name].__doc__}",

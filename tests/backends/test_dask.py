@@ -13,6 +13,7 @@ import sys
 import time
 from pathlib import Path
 
+import cloudpickle
 import distributed
 import psutil
 import pytest
@@ -20,6 +21,7 @@ import torch
 
 import uep_torch as uep
 from uep_torch.backends.dask import backend as dask_backend
+from uep_torch.backends.dask import dispatcher
 from uep_torch.experiments.cluster import local_cluster
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -163,19 +165,30 @@ def test_a_task_whose_worker_dies_is_not_waited_for(client):
     eventually(lambda: len(client.nthreads()) == 3 and victim not in pids(client))
 
 
-def test_one_worker_that_raises_is_a_straggler_and_all_raising_is_an_error(client):
+def test_one_worker_that_raises_is_a_straggler_and_all_raising_is_an_error(client, monkeypatch):
     backend, unlucky = uep.DaskBackend(client), pids(client)[0]
 
-    def raises_on_one(left, right, device):
+    def raises_on_one(left, right):
         if os.getpid() == unlucky:
             raise MemoryError("no room")
         return left @ right
 
-    backend._dispatcher._multiply = raises_on_one
+    monkeypatch.setattr(dispatcher, "_task_function", lambda device: raises_on_one)
     assert product(backend, scheme="uncoded")[1].replies == 8
-    backend._dispatcher._multiply = lambda *_: 1 / 0
+    monkeypatch.setattr(dispatcher, "_task_function", lambda device: lambda *_: 1 / 0)
     with pytest.raises(RuntimeError, match=r"every task failed.*ZeroDivisionError"):
         product(backend)
+
+
+def test_replies_can_come_straight_from_the_workers(client):
+    with distributed.Client(client.scheduler.address, set_as_default=False, direct_to_workers=True) as direct:
+        torch.testing.assert_close(product(direct)[0], A @ B)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_workers_are_asked_to_use_the_configs_device():
+    with pytest.raises((RuntimeError, AssertionError), match=r"(?i)cuda|nvidia"):
+        cloudpickle.loads(cloudpickle.dumps(dispatcher._task_function("cuda")))(A.numpy(), B.numpy())
 
 
 def test_a_run_of_empty_products_suggests_a_deadline(client):

@@ -64,7 +64,12 @@ def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
         workers = settings.local_workers or config._scheme.workers
         address = settings.scheduler or stack.enter_context(local_cluster(workers))
         try:
-            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(
+                address,
+                timeout=CONNECT_SECONDS,
+                set_as_default=False,
+                direct_to_workers=not settings.scheduler,
+            )
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise UserError(
                 f"cannot reach a Dask scheduler at {address} ({error}); give the address that it printed, "

@@ -158,9 +158,11 @@ class DaskBackend(Backend):
         for batch in codec.encode(range(plan.scheme.workers)):
             left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
             for i, task in enumerate(batch.workers):
-                tasks[task] = (left[i], right[i], None if device is None else str(device))
+                tasks[task] = (left[i], right[i])
         delays = plan.times.tolist() if self._inject_delays else [0.0] * len(tasks)
-        return codec, dispatcher.run(Round(tasks, delays, start, deadline, enough))
+        return codec, dispatcher.run(
+            Round(tasks, None if device is None else str(device), delays, start, deadline, enough)
+        )
 
     def _gains(self, plan: Plan, key: object) -> np.ndarray | None:
         """The gains from earlier products, so that a block's own luck does not set its gain."""

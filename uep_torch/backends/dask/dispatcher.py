@@ -13,6 +13,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import operator
 import random
 import time
 import uuid
@@ -25,19 +26,19 @@ from ..base import ClusterError
 
 #: Seconds between looks at the list of workers. Dask leaves a dead worker's pinned task pending for ever.
 POLL = 0.2
-Operands = tuple[np.ndarray, np.ndarray, str | None]
 
 
-def _task_function() -> Callable[..., np.ndarray]:
-    """A local function is pickled by value, so workers need no uep-torch, and torch only for a device."""
+def _task_function(device: str | None) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Workers need no uep-torch, and torch only for a device: a local function is pickled by value."""
+    if device in (None, "cpu"):
+        return operator.matmul
 
-    def multiply(left: np.ndarray, right: np.ndarray, device: str | None) -> np.ndarray:
-        if device in (None, "cpu"):
-            return left @ right
+    def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         import torch
 
         return (torch.tensor(left, device=device) @ torch.tensor(right, device=device)).cpu().numpy()
 
+    multiply.__module__ = "__main__"  # or the scheduler would import this package to look for it
     return multiply
 
 
@@ -45,7 +46,8 @@ def _task_function() -> Callable[..., np.ndarray]:
 class Round:
     """One product's tasks, and what became of them. A reply can only ever reach its own round."""
 
-    tasks: dict[int, Operands]
+    tasks: dict[int, tuple[np.ndarray, np.ndarray]]
+    device: str | None
     delays: list[float]  # no reply counts sooner than this after the start
     start: float
     deadline: float
@@ -67,7 +69,6 @@ class Dispatcher:
         self.client, self.timeout = client, timeout
         #: When recent tasks ended, late ones included, from the start of their rounds.
         self.recent_times: collections.deque[float] = collections.deque(maxlen=256)
-        self._multiply = _task_function()
         self._keys = zip(itertools.repeat(f"uep-{uuid.uuid4().hex}"), itertools.count())
         self._anchor: Any = None
         self._shuffle = random.Random().shuffle
@@ -157,7 +158,6 @@ class Dispatcher:
                         await self._find_workers()
                     if queue and (worker := self._free_worker(round)):
                         self._start(round, queue.pop(), worker)
-                        await asyncio.sleep(0)  # let it leave, and let replies in
                     else:
                         await self._pause(round.deadline - round.clock())
                     if not round.open:
@@ -175,7 +175,11 @@ class Dispatcher:
     def _start(self, round: Round, task: int, worker: str) -> None:
         round.used[worker] += 1
         future = self.client.submit(
-            self._multiply, *round.tasks[task], key=next(self._keys), workers=[worker], pure=False
+            _task_function(round.device),
+            *round.tasks[task],
+            key=next(self._keys),
+            workers=[worker],
+            pure=False,
         )
 
         def ended(flight: asyncio.Task[None]) -> None:
@@ -197,7 +201,7 @@ class Dispatcher:
             return
         self._errors.clear()
         delay = round.delays[task]
-        reply = await self._fetch(future) if round.open else None
+        reply = await self._fetch(future, worker) if round.open else None
         self.recent_times.append(max(round.clock(), delay))
         if delay == math.inf:
             round.failed += 1
@@ -205,12 +209,15 @@ class Dispatcher:
             wait = max(0.0, delay - round.clock())
             asyncio.get_running_loop().call_later(wait, self._deliver, round, task, reply)
 
-    async def _fetch(self, future: Any) -> np.ndarray:
+    async def _fetch(self, future: Any, worker: str) -> np.ndarray:
         # The client's own gather merges concurrent fetches, so one slow sender would hold up the others.
-        response = await self.client.scheduler.gather(keys=[future.key])
-        if response["status"] != "OK":
-            raise OSError("the worker lost its reply")
-        return response["data"][future.key]
+        if self.client.direct_to_workers:
+            from distributed.worker import get_data_from_worker
+
+            response: Any = await get_data_from_worker(self.client.rpc, [future.key], worker)
+        else:
+            response = await self.client.scheduler.gather(keys=[future.key])
+        return response["data"][future.key]  # if the worker lost it, this raises and the task has failed
 
     def _deliver(self, round: Round, task: int, reply: np.ndarray) -> None:
         if round.open:
