@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
+# The install skips compiling, so bytecode must be cached on first use, or every process recompiles torch.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test lint bench bench-cluster install
 

@@ -57,7 +57,7 @@ def product(client, **fields):
 
 
 def eventually(holds):
-    end = time.monotonic() + 60
+    end = time.monotonic() + 180
     while not holds():
         assert time.monotonic() < end
         time.sleep(0.05)
