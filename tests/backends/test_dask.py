@@ -21,7 +21,7 @@ import torch
 
 import uep_torch as uep
 from uep_torch.backends.dask import backend as dask_backend
-from uep_torch.backends.dask import dispatcher
+from uep_torch.backends.dask import dispatcher, housekeeping
 from uep_torch.experiments.cluster import local_cluster
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -119,6 +119,27 @@ def test_a_frozen_worker_builds_no_backlog_and_its_late_reply_is_dropped(client)
     config = uep.UEPConfig(scheme="uncoded", tmax=math.inf, backend=backend)
     torch.testing.assert_close(uep.matmul(-2 * A, B, config), -2 * A @ B)
     eventually(lambda: held_tasks(client, backend) == 1)
+
+
+def test_dask_keeps_no_growing_record_of_finished_tasks(client, monkeypatch):
+    def records(dask_scheduler):
+        from dask.utils import key_split
+
+        spans = dask_scheduler.extensions["spans"].spans.values()
+        return {
+            "messages": sum(len(each.recent_message_log) for each in dask_scheduler.stream_comms.values()),
+            "keys": key_split.cache_info().currsize,
+            "submits": max(spans, key=lambda span: span.enqueued).metadata["collections"].count(submit),
+        }
+
+    records.__module__, submit = "__main__", {"type": "Future"}
+    monkeypatch.setattr(housekeeping, "SWEEP_EVERY", 1)
+    monkeypatch.setattr(dispatcher, "POLL", 0.01)
+    backend = uep.DaskBackend(client)
+    for _ in range(10):
+        product(backend, scheme="uncoded")
+    kept = {**client.run_on_scheduler(records), "sent": len(client.scheduler_comm.recent_message_log)}
+    assert max(kept.values()) < 30, kept  # of 90 tasks
 
 
 def test_a_worker_that_is_slow_to_send_holds_up_no_other(client):

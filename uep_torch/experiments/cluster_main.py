@@ -7,11 +7,8 @@ import logging
 import sys
 
 if __name__ == "__main__":
-    import dask
     from distributed import LocalCluster
 
-    # Otherwise the scheduler keeps its last thousand messages to each worker, operands and all.
-    dask.config.set({"distributed.admin.low-level-log-length": 0})
     with LocalCluster(
         n_workers=int(sys.argv[1]),
         threads_per_worker=1,

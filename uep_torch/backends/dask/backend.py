@@ -57,10 +57,12 @@ class DaskBackend(Backend):
             raise TypeError(f"DaskBackend takes a synchronous distributed.Client(address), not {client!r}")
         if not is_positive(timeout):
             raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
-        self.__setstate__(
-            {"format_version": FORMAT_VERSION, "inject_delays": inject_delays, "timeout": timeout}
-        )
-        self._dispatcher: Dispatcher | None = Dispatcher(client, timeout)
+        self._set_up(Dispatcher(client, timeout), inject_delays, timeout)
+
+    def _set_up(self, dispatcher: Dispatcher | None, inject_delays: bool, timeout: float) -> None:
+        self._dispatcher, self._inject_delays, self._timeout = dispatcher, inject_delays, timeout
+        self._rates: dict[object, tuple[int, np.ndarray]] = {}
+        self._empty_run = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -72,10 +74,7 @@ class DaskBackend(Backend):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format_version"] > FORMAT_VERSION:
             raise ValueError("this DaskBackend was saved by a newer uep-torch; upgrade to load it")
-        self._inject_delays, self._timeout = state["inject_delays"], state["timeout"]
-        self._dispatcher = None
-        self._rates: dict[object, tuple[int, np.ndarray]] = {}
-        self._empty_run = 0
+        self._set_up(None, state["inject_delays"], state["timeout"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> DaskBackend:
         return self

@@ -23,12 +23,14 @@ from typing import Any
 import numpy as np
 
 from ..base import ClusterError
+from . import housekeeping
 
 #: Seconds between looks at the list of workers. Dask leaves a dead worker's pinned task pending for ever.
 POLL = 0.2
+Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _task_function(device: str | None) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def _task_function(device: str | None) -> Multiply:
     """Workers need no uep-torch, and torch only for a device: a local function is pickled by value."""
     if device in (None, "cpu"):
         return operator.matmul
@@ -69,7 +71,9 @@ class Dispatcher:
         self.client, self.timeout = client, timeout
         #: When recent tasks ended, late ones included, from the start of their rounds.
         self.recent_times: collections.deque[float] = collections.deque(maxlen=256)
-        self._keys = zip(itertools.repeat(f"uep-{uuid.uuid4().hex}"), itertools.count())
+        self._group = f"uep-{uuid.uuid4().hex}"
+        self._keys = zip(itertools.repeat(self._group), itertools.count())
+        self._unswept = 0
         self._anchor: Any = None
         self._shuffle = random.Random().shuffle
         self._turn, self._changed = asyncio.Lock(), asyncio.Event()
@@ -127,8 +131,11 @@ class Dispatcher:
                 self._busy[worker].cancel()
         except Exception as error:
             self._lost = error
-        self._listing = None
         self._changed.set()
+        if self._unswept >= housekeeping.SWEEP_EVERY and not self._lost:
+            self._unswept = 0
+            await housekeeping.sweep_scheduler(self.client, self._group)
+        self._listing = None
 
     async def _pause(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
@@ -148,7 +155,8 @@ class Dispatcher:
             self._anchor = self.client.submit(int, key=next(self._keys), pure=False)
 
     async def _run(self, round: Round) -> None:
-        queue = list(round.tasks)
+        housekeeping.sweep_client(self.client)
+        queue, multiply = list(round.tasks), _task_function(round.device)
         self._shuffle(queue)  # or the same blocks would always go last, and to the same workers
         async with self._turn:
             try:
@@ -157,7 +165,7 @@ class Dispatcher:
                     if not self._workers:
                         await self._find_workers()
                     if queue and (worker := self._free_worker(round)):
-                        self._start(round, queue.pop(), worker)
+                        self._start(round, multiply, queue.pop(), worker)
                     else:
                         await self._pause(round.deadline - round.clock())
                     if not round.open:
@@ -172,10 +180,11 @@ class Dispatcher:
         free = [worker for worker in sound if worker not in self._busy]
         return min(free, key=lambda worker: round.used[worker], default=None)
 
-    def _start(self, round: Round, task: int, worker: str) -> None:
+    def _start(self, round: Round, multiply: Multiply, task: int, worker: str) -> None:
         round.used[worker] += 1
+        self._unswept += 1
         future = self.client.submit(
-            _task_function(round.device),
+            multiply,
             *round.tasks[task],
             key=next(self._keys),
             workers=[worker],
