@@ -87,11 +87,12 @@ def _inputs(settings: Settings) -> dict[str, Any]:
 
 
 def _check_inputs(saved: dict[str, Any], inputs: dict[str, Any], path: Path) -> None:
-    for name in (name for name in inputs if name in saved and saved[name] != inputs[name]):
-        raise UserError(
-            f"{path} was made with {name} {saved[name]}, but this run has {inputs[name]}; "
-            "use the same input, or another folder"
-        )
+    for name, value in inputs.items():
+        if saved.get(name, value) != value:
+            raise UserError(
+                f"{path} was made with {name} {saved[name]}, but this run has {value}; "
+                "use the same input, or another folder"
+            )
 
 
 def _warm_start(given: str) -> Path:
@@ -200,9 +201,8 @@ def _epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> list[Row]:
         if not math.isfinite(row["train_loss"]):
             progress.status = "diverged"
         elif progress.step == due:
-            bar.set_postfix(
-                {trainer.held_out_name: f"{_evaluate(trainer, progress, row):.3f}"}, refresh=False
-            )
+            accuracy = _evaluate(trainer, progress, row)
+            bar.set_postfix({trainer.held_out_name: f"{accuracy:.3f}"}, refresh=False)
             due = _next_evaluation(progress.step, settings)
         if progress.status == "running" and progress.step - progress.first_step == settings.max_steps:
             progress.status = "finished"

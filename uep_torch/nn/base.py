@@ -162,6 +162,15 @@ class CodedLayer(nn.Module):
     def weight_grad_config(self, config: UEPConfig | None) -> None:
         self._configure(self._config, config)
 
+    def _is_plain(self, compiling: bool) -> bool:
+        """Whether this call is left to torch's own layer. Raises if that would give a wrong derivative."""
+        if not self.training:
+            return True
+        if compiling or not under_transform():
+            return False
+        self._gradients.require_lossless("A torch.func transform or forward-mode AD")
+        return True
+
     def extra_repr(self) -> str:
         shown = (f"{name}={getattr(self._config, name)}" for name in ("scheme", "partition", "tmax"))
         return ", ".join([super().extra_repr(), *shown])

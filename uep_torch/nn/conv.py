@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..coding.partitions.ranking import cuts
 from ..config import UEPConfig
 from ..product import draw_seed
 from .base import (
@@ -20,7 +21,6 @@ from .base import (
     needs_autograd,
     redeem,
     refuse_compiled_second_derivative,
-    under_transform,
 )
 
 #: Elements of unfolded patches held at once. Each such piece, in each group, is a product of its own.
@@ -45,11 +45,8 @@ class UEPConv2d(CodedLayer, nn.Conv2d):
 
     def forward(self, input: Tensor) -> Tensor:
         """([batch,] in_channels, height, width) to ([batch,] out_channels, height', width')."""
-        if not self.training or input.dim() not in (3, 4):  # torch has the right error for a bad shape
-            return super().forward(input)
         compiling = torch.compiler.is_compiling()
-        if not compiling and under_transform():
-            self._gradients.require_lossless("A torch.func transform or forward-mode AD")
+        if input.dim() not in (3, 4) or self._is_plain(compiling):  # torch has the error for a bad shape
             return super().forward(input)
         seed = draw_seed()
         x = input if input.dim() == 4 else input.unsqueeze(0)
@@ -69,7 +66,7 @@ def _pieces(batch: int, rows: int, row_elements: int) -> Iterator[tuple[slice, s
 
     def even(length: int, most: int) -> list[slice]:
         parts = -(-length // max(1, most))
-        return [slice(i * length // parts, (i + 1) * length // parts) for i in range(parts)]
+        return [slice(*span) for span in itertools.pairwise(cuts(length, parts))] if parts else []
 
     most_rows = PIECE_ELEMENTS // max(1, row_elements)
     return itertools.product(even(batch, most_rows // rows), even(rows, most_rows))

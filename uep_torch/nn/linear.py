@@ -19,7 +19,6 @@ from .base import (
     needs_autograd,
     redeem,
     refuse_compiled_second_derivative,
-    under_transform,
 )
 
 
@@ -50,18 +49,14 @@ class UEPLinear(CodedLayer, nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         """(..., in_features) to (..., out_features)."""
-        if not self.training:
-            return F.linear(input, self.weight, self.bias)
         compiling = torch.compiler.is_compiling()
-        if not compiling and under_transform():
-            self._gradients.require_lossless("A torch.func transform or forward-mode AD")
+        if self._is_plain(compiling):
             return F.linear(input, self.weight, self.bias)
         # Drawn even under no_grad: reentrant checkpointing must see the same later dropout masks twice.
         seed = draw_seed()
         x, weight, bias = autocast_operands(input, self.weight, self.bias)
-        if (
-            x.dim() != 2
-        ):  # reshaped out here, because a Function's output may not be a view if changed in place
+        # Reshaped out here, because a Function's output may not be a view if it is changed in place.
+        if x.dim() != 2:
             x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         if compiling:
             output = _compiled_linear(x, weight, bias, self._ticket, seed)
