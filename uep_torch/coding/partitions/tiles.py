@@ -96,7 +96,9 @@ class Tiles(Partition):
         if self.ranked and bands:
             if small := host.views(a, b):
                 return _small_product(*small, *self._small_orders(*small), bands)
-            return _ranked_product(a, b, *self.orders(a, b), bands)
+            rows, columns = self.orders(a, b)
+            _sort_within_parts(columns, self.grid[not plan.flipped])
+            return _ranked_product(a, b, rows, columns, bands)
         result = a.new_zeros(m, p)
         for band in bands:
             for (top, bottom), (left, right) in itertools.product(band.rows, band.columns):
@@ -125,6 +127,13 @@ def _small_product(
         strip[:, columns] = tile
         result[rows] = strip
     return torch.from_numpy(result)
+
+
+def _sort_within_parts(order: Tensor, parts: int) -> None:
+    """Each part keeps its members. A CPU gathers and scatters ascending columns twice as fast."""
+    if order.is_cpu and type(order) is Tensor:
+        for start, stop in itertools.pairwise(cuts(len(order), parts)):
+            order.numpy()[start:stop].sort()
 
 
 def _ranked_product(
