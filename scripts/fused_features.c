@@ -17,6 +17,7 @@ enum {
     POOLED = 15,
     PADDED = 34, /* holds the image's border, or the overhang of the last tiles */
     TILES = 8,
+    BAND = 3, /* pooled rows that the backward pass takes together */
     DEAD = -1, /* a window whose output is zero has no winner */
 };
 #define EACH(i, n) for (int i = 0; i < (n); i++)
@@ -112,30 +113,51 @@ void forward(int count, const float *pixels, const vec *kernel1, const vec *bias
     }
 }
 
+/* The outputs of one channel, in one band of rows, that have a gradient. */
+typedef struct {
+    float value[BAND * POOLED];
+    int corner[BAND * POOLED], count;
+} Live;
+
+static void find_live(const float *grad, const int *winners, int top, int out, Live *live, float *of_bias) {
+    int count = 0;
+    for (int y = top; y < top + BAND; y++) EACH(x, POOLED) {
+        int winner = winners[(y * POOLED + x) * CHANNELS + out];
+        int row = 2 * y + (winner >> 1 & 1), column = 2 * x + (winner & 1);
+        float value = grad[(out * POOLED + y) * POOLED + x];
+        live->value[count] = value;
+        live->corner[count] = row * PADDED + column;
+        count += (winner != DEAD) & (value != 0);
+    }
+    live->count = count;
+    EACH(i, count) {
+        int corner = live->corner[i];
+        of_bias[(corner / PADDED * MAP + corner % PADDED) * CHANNELS + out] += live->value[i];
+    }
+}
+
+/* The two gradients take turns, because a band of either map fills the first-level cache. */
 static void second_backward(const float *grad, const int *winners, Hidden hidden, const vec *kernel,
                             Hidden of_hidden, vec *of_kernel, float *of_bias) {
-    enum { BAND = 3, ROW = 3 * VECS };
-    for (int top = 0; top < POOLED; top += BAND) EACH(out, CHANNELS) {
-        float value[BAND * POOLED];
-        int corner[BAND * POOLED], live = 0;
-        for (int y = top; y < top + BAND; y++) EACH(x, POOLED) {
-            int winner = winners[(y * POOLED + x) * CHANNELS + out];
-            int row = 2 * y + (winner >> 1 & 1), column = 2 * x + (winner & 1);
-            value[live] = grad[(out * POOLED + y) * POOLED + x];
-            corner[live] = row * PADDED + column;
-            live += (winner != DEAD) & (value[live] != 0);
-        }
-        EACH(i, live) of_bias[(corner[i] / PADDED * MAP + corner[i] % PADDED) * CHANNELS + out] += value[i];
-        EACH(dy, 3) {
+    enum { ROW = 3 * VECS };
+    for (int top = 0; top < POOLED; top += BAND) {
+        Live lives[CHANNELS];
+        EACH(out, CHANNELS) find_live(grad, winners, top, out, &lives[out], of_bias);
+        EACH(dy, 3) EACH(out, CHANNELS) {
+            const Live *live = &lives[out];
             const vec *from = (vec *)hidden + dy * PADDED * VECS;
-            vec *to = (vec *)of_hidden + dy * PADDED * VECS, held[ROW];
+            vec held[ROW];
             UNROLLED(v, ROW) held[v] = of_kernel[(out * 3 + dy) * ROW + v];
-            EACH(i, live) UNROLLED(v, ROW) held[v] += value[i] * from[corner[i] * VECS + v];
+            EACH(i, live->count) UNROLLED(v, ROW) held[v] += live->value[i] * from[live->corner[i] * VECS + v];
             UNROLLED(v, ROW) of_kernel[(out * 3 + dy) * ROW + v] = held[v];
+        }
+        EACH(dy, 3) EACH(out, CHANNELS) {
+            const Live *live = &lives[out];
+            vec *to = (vec *)of_hidden + dy * PADDED * VECS, held[ROW];
             UNROLLED(v, ROW) held[v] = kernel[(out * 3 + dy) * ROW + v];
-            EACH(i, live) {
-                vec *patch = to + corner[i] * VECS;
-                float scale = value[i];
+            for (int i = 0, count = live->count; i < count; i++) {
+                vec *patch = to + live->corner[i] * VECS;
+                float scale = live->value[i];
                 UNROLLED(v, ROW) patch[v] += scale * held[v];
             }
         }
