@@ -7,8 +7,11 @@ import logging
 import sys
 
 if __name__ == "__main__":
+    import dask
     from distributed import LocalCluster
 
+    # Only a dashboard reads this hour of samples, and this process would hold one for every worker.
+    dask.config.set({"distributed.admin.system-monitor.log-length": 1})
     with LocalCluster(
         n_workers=int(sys.argv[1]),
         threads_per_worker=1,
