@@ -39,9 +39,12 @@ def approximate(
     """The approximate `a @ b`, and whether it was recovered whole. Call it with autograd off.
 
     With `flipped`, the product that is cut and coded is `b.T @ a.T`, and its transpose is returned.
+    With `a_is_zero`, a lossy simulation multiplies nothing, and draws its plan only for an observer.
     """
     (m, n), p = a.shape, b.shape[1]
-    if not (m and n and p) or a.is_meta:
+    backend = BACKENDS[config.backend] if isinstance(config.backend, str) else config.backend
+    known_zero = a_is_zero and backend.simulates and not config._scheme.lossless
+    if not (m and n and p) or a.is_meta or (known_zero and not observing.watchers):
         return a.new_zeros(m, p), True
     device = "cpu" if a.is_cpu else a.device.type
     if torch.is_autocast_enabled(device):  # it would code in half precision
@@ -49,8 +52,7 @@ def approximate(
             return approximate(a, b, config, seed, a_threshold, kind, layer, flipped, a_is_zero)
     plan = draw_plan(config, seed, (p, n, m) if flipped else (m, n, p), a.dtype)
     plan.flipped = flipped
-    backend = BACKENDS[config.backend] if isinstance(config.backend, str) else config.backend
-    if a_is_zero and plan.share < 1 and backend.simulates:
+    if known_zero:
         result = a.new_zeros(m, p)
     elif a_threshold or config.value_threshold:
         result = backend.product(sparsify(a, a_threshold), sparsify(b, config.value_threshold), plan)

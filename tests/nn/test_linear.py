@@ -232,3 +232,18 @@ def test_the_meta_device():
     layer.to_empty(device="cpu").reset_parameters()
     layer(torch.ones(3, 7)).sum().backward()
     assert layer.weight.grad.isfinite().all()
+
+
+def test_observing_changes_no_gradient_and_sees_the_products_of_a_zero_gradient():
+    model = uep.convert(nn.Sequential(nn.Linear(7, 9), nn.Linear(9, 6), nn.Linear(6, 3)), uep.UEPConfig())
+    x = torch.randn(6, 7)
+
+    def gradients():
+        torch.manual_seed(0)
+        return [torch.autograd.grad(model(x).sin().sum(), model[0].weight)[0] for _ in range(40)]
+
+    with uep.observe() as products:
+        watched = gradients()
+    assert len(products) == 40 * 5
+    assert {bool(grad.any()) for grad in watched} == {True, False}
+    torch.testing.assert_close(gradients(), watched, rtol=0, atol=0)

@@ -35,6 +35,7 @@ class Plan:
     and the arrays are made only when they are asked for.
 
     Attributes:
+        windows: Each task's window, as a row of `scheme.windows`.
         replies: The tasks that met the deadline.
         systems: What those replies determine.
         blocks: The recovered blocks, ascending.
@@ -56,14 +57,7 @@ class Plan:
         self.scheme, self.seed, self.work, self.eps = scheme, seed, work, eps
         # For each task a draw for its time, then one for its window, then one for its turn among workers.
         self._draws = scheme.draws.unpack(hashlib.shake_128(b"%d" % seed).digest(scheme.draws.size))
-
-    def window_of(self, worker: int) -> int:
-        """The task's window, as a row of `scheme.windows`."""
-        return self.scheme.assign(worker, self._draws[self.scheme.workers + worker])
-
-    @functools.cached_property
-    def windows(self) -> list[int]:
-        return [self.window_of(worker) for worker in range(self.scheme.workers)]
+        self.windows = scheme.assign(self._draws[scheme.workers : 2 * scheme.workers])
 
     @functools.cached_property
     def times(self) -> np.ndarray:

@@ -52,7 +52,8 @@ class Scheme(ABC):
         #: What the decoder solves for: K blocks, unless the scheme brings a partition of its own.
         self.unknowns = self.partition.blocks
         self.windows, self.window_probs = self.make_windows()
-        self._edges = (np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE).tolist()
+        edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
+        self._window_at = functools.partial(bisect.bisect_right, np.ceil(edges).astype(int).tolist())
         self.draws = struct.Struct(f"<{3 * self.workers}I")
         self.work = functools.lru_cache(256)(self._work)
         self.draw_limits = functools.lru_cache(256)(self._draw_limits)
@@ -74,9 +75,9 @@ class Scheme(ABC):
         """(windows, unknowns) which blocks each window holds, and (windows,) how often each is used."""
         return np.ones((1, self.unknowns), dtype=bool), np.ones(1)
 
-    def assign(self, worker: int, draw: int) -> int:
-        """A task's window, given a uniform draw below `DRAW_RANGE`."""
-        return bisect.bisect_right(self._edges, draw)
+    def assign(self, draws: tuple[int, ...]) -> list[int]:
+        """Each task's window, given a uniform draw below `DRAW_RANGE` for each."""
+        return list(map(self._window_at, draws))
 
     def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
         """(workers, unknowns) each task's combination; zero outside its window."""
@@ -104,10 +105,10 @@ class Scheme(ABC):
         """Each window's multiply-adds over 1/K of the product's. No shape means one that divides evenly."""
         return tuple(self.partition.work(self.windows, shape).tolist())
 
-    def _draw_limits(self, deadline: float, work: tuple[float, ...] | None) -> list[float]:
+    def _draw_limits(self, deadline: float, work: tuple[float, ...] | None) -> list[int]:
         """The draw below which a task on each window is on time. One entry stands for all if they agree."""
         chances = self.arrivals.latency.cdf(deadline * self.arrivals.omega / np.array(work or [1.0]))
-        limits = (chances * DRAW_RANGE - 0.5).tolist()
+        limits = np.ceil(chances * DRAW_RANGE - 0.5).astype(int).tolist()
         return limits[:1] if len(set(limits)) == 1 else limits
 
     def closed_form(self, deadline: float, work: np.ndarray) -> np.ndarray | None:

@@ -56,7 +56,7 @@ class ClassedScheme(Scheme):
             return [System(replies, blocks)] if blocks else []
         by_class: list[list[int]] = [[] for _ in self.classes]
         for worker in replies:
-            by_class[plan.window_of(worker)].append(worker)
+            by_class[plan.windows[worker]].append(worker)
         return self.class_systems(plan, by_class)
 
     def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:

@@ -24,8 +24,8 @@ class Repetition(Scheme):
     def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
         return np.eye(self.blocks, dtype=bool), np.full(self.blocks, 1 / self.blocks)
 
-    def assign(self, worker: int, draw: int) -> int:
-        return worker % self.blocks
+    def assign(self, draws: tuple[int, ...]) -> list[int]:
+        return list(range(self.blocks)) * (self.workers // self.blocks)
 
     def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
         return self.windows[windows].astype(float)
