@@ -280,7 +280,9 @@ def test_a_run_joins_a_scheduler(client, uep_command):
 def test_a_local_cluster_is_private_and_leaves_no_process_behind(how):
     script = Path(__file__).parents[2] / "train" / "mnist.py"
     flags = "--offline --backend dask --local-workers 1 --tmax 5 --epoch-steps 1 --epochs 9999 --run-dir run"
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     run = psutil.Popen([sys.executable, script, *flags.split()], stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, before)
     try:
         eventually(Path("run/checkpoint.pt").exists)
         family = run.children(recursive=True)
