@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import math
+import os
 import statistics
 import sys
 import time
@@ -144,6 +145,7 @@ def main() -> None:
     device, rounds, names = arguments.device, max(2, arguments.rounds), (PLAIN, *CONFIGS)
     if problem := missing_device(device):
         sys.exit(f"error: {problem}")
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler prints two lines for every pass
     torch.manual_seed(0)
     columns = {"MNIST step": ratios({name: mnist_steps(name, device) for name in names}, rounds)}
     for shape, passes in ((WIDE, 10), (TEN_WIDE, 2), (LARGE, 2)):
