@@ -59,15 +59,9 @@ class IndexCopies(Partition):
             if 0 < heaviest < np.inf
             else np.ones(n)
         )
-        knots = np.concatenate([1 / weight, self.workers / weight])  # as in `fill`
-        turns = knots.argsort(kind="stable")
-        knots, slopes = knots[turns], np.concatenate([weight, -weight])[turns].cumsum()
-        sums = np.zeros(2 * n)
-        (slopes[:-1] * (knots[1:] - knots[:-1])).cumsum(out=sums[1:])
-        copies = np.minimum(np.maximum(weight * np.interp(total - n, sums, knots), 1), self.workers)
-        edges = np.zeros(n + 1, np.int64)
-        edges[1:] = ((copies * (1 << _BITS)).astype(np.int64).cumsum() + (1 << (_BITS - 1))) >> _BITS
-        return order, np.minimum(edges, total)
+        edges = np.empty(n + 1, np.int64)
+        edges[0], edges[1:] = 1 << (_BITS - 1), _small_fill(weight, total, self.workers, 1 << _BITS)
+        return order, edges.cumsum() >> _BITS
 
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         n, replies = a.shape[1], len(plan.replies)
@@ -108,6 +102,25 @@ def fill(weight: Tensor, total: int, most: int) -> Tensor:
     missing = (total - weight.shape[0]) - (rises.cumsum(0) - rises)
     t = knots[0] + missing.div_(slopes).clamp_(min=0).minimum(widths).sum()
     return (weight * t).clamp_(1, most)
+
+
+def _small_fill(weight: np.ndarray, total: int, most: int, unit: int) -> np.ndarray:
+    """`fill`, times `unit`. It may branch on values, and so needs far fewer calls.
+
+    With no upper limit, t is the least of those at which just the j heaviest have over one copy. Indices that
+    this takes past the limit are held there, which only raises t for the rest.
+    """
+    n, held, t = len(weight), 0, 0.0
+    while held < n:
+        spare = total - held * most - (n - held)
+        candidates = np.arange(spare + 1.0, spare + 1 + n - held) / weight[held:].cumsum()
+        t = candidates.item(candidates.argmin())
+        if t * weight.item(held) <= most:
+            break
+        held += int(np.count_nonzero(weight[held:] * t > most))
+    copies = np.maximum(weight * (t * unit), unit)
+    copies[:held] = most * unit
+    return copies
 
 
 class _CopyCut(InnerCut):
