@@ -238,17 +238,15 @@ def test_measured_times_feed_the_empirical_model(client):
 
 
 def test_a_model_can_be_copied_and_saved(client):
-    layer = uep.UEPLinear(
-        4, 4, config=uep.UEPConfig(scheme="mds", tmax=math.inf, backend=uep.DaskBackend(client))
-    )
+    config = uep.UEPConfig(scheme="mds", tmax=math.inf, backend=uep.DaskBackend(client))
+    # In float32 the rounding error would depend on which nine replies come first.
+    layer, x = uep.UEPLinear(4, 4, dtype=torch.float64, config=config), A.new_ones(1, 4)
     twin, loaded = copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))
     with pytest.raises(RuntimeError, match="has no cluster"):
-        loaded(torch.ones(1, 4)).sum().backward()
+        loaded(x).sum().backward()
     with distributed.Client(client.scheduler.address):
         for each in (twin, loaded):
-            torch.testing.assert_close(
-                torch.autograd.grad(each(torch.ones(1, 4)).sum(), each.weight)[0], torch.ones(4, 4)
-            )
+            torch.testing.assert_close(torch.autograd.grad(each(x).sum(), each.weight)[0], A.new_ones(4, 4))
 
 
 def test_no_workers_and_a_lost_scheduler_are_errors():
