@@ -12,10 +12,12 @@ from .coding import draw_plan
 from .config import UEPConfig
 from .registry import BACKENDS
 
+_CPU = torch.device("cpu")
+
 
 def draw_seed() -> Tensor:
     """One draw from torch's global CPU generator, whatever the default device."""
-    return torch.randint(1 << 62, (), device="cpu")
+    return torch.randint(1 << 62, (), device=_CPU)
 
 
 def sparsify(x: Tensor, threshold: float) -> Tensor:

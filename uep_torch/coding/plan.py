@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from ..checks import DTYPES
-from .decoder import System, well_conditioned
+from .decoder import System, surely_well_conditioned, well_conditioned
+from .normals import Normals
 
 if TYPE_CHECKING:
     from ..config import UEPConfig
@@ -35,7 +36,7 @@ class Plan:
     and the arrays are made only when they are asked for.
 
     Attributes:
-        windows: Each task's window, as a row of `scheme.windows`.
+        draws: Uniform numbers: one for each task's time, then one for each task's window.
         replies: The tasks that met the deadline.
         systems: What those replies determine.
         blocks: The recovered blocks, ascending.
@@ -55,31 +56,39 @@ class Plan:
 
     def __init__(self, scheme: Scheme, seed: int, work: tuple[float, ...] | None, eps: float) -> None:
         self.scheme, self.seed, self.work, self.eps = scheme, seed, work, eps
-        # For each task a draw for its time, then one for its window, then one for its turn among workers.
-        self._draws = scheme.draws.unpack(hashlib.shake_128(b"%d" % seed).digest(scheme.draws.size))
-        self.windows = scheme.assign(self._draws[scheme.workers : 2 * scheme.workers])
+        self._stream = hashlib.shake_128(b"%d" % seed)
+        self.draws = scheme.draws.unpack(self._stream.digest(scheme.draws.size))
+
+    @functools.cached_property
+    def windows(self) -> list[int]:
+        """Each task's window, as a row of `scheme.windows`."""
+        return self.scheme.assign(self.draws[self.scheme.workers :])
 
     @functools.cached_property
     def times(self) -> np.ndarray:
         """(workers,) when each task replies; `inf` if it fails."""
-        draws = (np.array(self._draws).reshape(3, -1) + 0.5) / DRAW_RANGE
+        # The stream goes on with a third draw for each task: its turn among workers.
+        draws = np.frombuffer(self._stream.digest(12 * self.scheme.workers), "<u4")
+        luck, _, turn = (draws.reshape(3, -1) + 0.5) / DRAW_RANGE
         work = None if self.work is None else np.array(self.work)[self.windows]
-        return self.scheme.arrivals.times(draws[0], draws[2], work)
+        return self.scheme.arrivals.times(luck, turn, work)
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
         """(workers, blocks) each task's combination."""
-        return self.scheme.coefficients(np.random.default_rng(self.seed), self.windows)
+        return self.scheme.coefficients(Normals(self.seed), self.windows)
 
     def receive(self, replies: list[int]) -> None:
         """Take these tasks as the ones that replied, and work out what they determine."""
         self.replies = replies
         self.systems = systems = self.scheme.systems(self, replies)
-        self.blocks = tuple([block for system in systems for block in system.blocks]) if systems else ()
+        self.blocks = ()
+        for system in systems:
+            self.blocks += tuple(system.blocks)
         self.share = self.scheme.share(len(replies), len(self.blocks))
 
     def receive_by(self, deadline: float) -> None:
-        scheme, draws = self.scheme, self._draws
+        scheme, draws = self.scheme, self.draws
         if scheme.arrivals.slowed:
             self.receive(np.flatnonzero((self.times <= deadline) & (self.times < math.inf)).tolist())
             return
@@ -94,9 +103,12 @@ class Plan:
         """Whether these replies, which combine only these blocks, determine all of them accurately."""
         if len(workers) < len(blocks):
             return False
-        return len(blocks) == 1 or well_conditioned(
-            self.coefficients[workers, blocks.start : blocks.stop], self.eps
-        )
+        if len(blocks) == 1:
+            return True
+        few = self.scheme.few_coefficients(self, workers, blocks)
+        if few and surely_well_conditioned(few, self.eps):
+            return True
+        return well_conditioned(self.coefficients[workers, blocks.start : blocks.stop], self.eps)
 
     def completes(self, replies: list[int]) -> bool:
         """Whether these replies leave nothing missing."""

@@ -16,6 +16,7 @@ from ..registry import PARTITIONS
 from . import decoder
 from .arrivals import Arrivals, count_tables
 from .decoder import System
+from .normals import Normals
 from .plan import DRAW_RANGE, Plan, Shape
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class Scheme(ABC):
         self.windows, self.window_probs = self.make_windows()
         edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
         self._window_at = functools.partial(bisect.bisect_right, np.ceil(edges).astype(int).tolist())
-        self.draws = struct.Struct(f"<{3 * self.workers}I")
+        self.draws = struct.Struct(f"<{2 * self.workers}I")
         self.work = functools.lru_cache(256)(self._work)
         self.draw_limits = functools.lru_cache(256)(self._draw_limits)
         self.gains = functools.lru_cache(256)(self._gains)
@@ -79,9 +80,13 @@ class Scheme(ABC):
         """Each task's window, given a uniform draw below `DRAW_RANGE` for each."""
         return list(map(self._window_at, draws))
 
-    def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
+    def coefficients(self, normals: Normals, windows: list[int]) -> np.ndarray:
         """(workers, unknowns) each task's combination; zero outside its window."""
-        return self.partition.random_coefficients(rng, self.workers) * self.windows[windows]
+        return self.partition.random_coefficients(normals, self.workers) * self.windows[windows]
+
+    def few_coefficients(self, plan: Plan, workers: list[int], blocks: range) -> list[list[float]] | None:
+        """This part of the plan's coefficients, if making it alone is quicker than making them all."""
+        return None
 
     @abstractmethod
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:

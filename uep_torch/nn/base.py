@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..coding.partitions import host
 from ..config import UEPConfig
 from ..product import approximate, checked
 
@@ -69,6 +70,8 @@ class Gradients:
 
 
 def glance_at(grad: Tensor) -> Glance:
+    if (size := host.total(grad)) is not None and cmath.isfinite(size):
+        return _ORDINARY if size else _ZERO
     total = grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()
     if not (total.is_cpu and type(total) is Tensor and cmath.isfinite(value := total.item())):
         return Glance(total.mul_(0), False)

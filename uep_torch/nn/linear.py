@@ -61,7 +61,7 @@ class UEPLinear(CodedLayer, nn.Linear):
         if compiling:
             output = _compiled_linear(x, weight, bias, self._ticket, seed)
         else:
-            output = _Linear.apply(x, weight, bias, self._gradients, seed)
+            output = _Linear.apply(x, weight, bias, (self._gradients, seed))
         return output if input.dim() == 2 else output.view(*input.shape[:-1], weight.shape[0])
 
 
@@ -72,9 +72,11 @@ def _coded_gradients(
     glance = glance_at(grad)
     if grad.is_complex():
         x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
+    if x is not None and x.layout is not torch.strided:
+        x = x.to_dense()
     return (
         None if weight is None else gradients.product("input_grad", grad, weight, seed, glance),
-        None if x is None else gradients.product("weight_grad", grad.t(), x.to_dense(), seed, glance),
+        None if x is None else gradients.product("weight_grad", grad.t(), x, seed, glance),
     )
 
 
@@ -83,22 +85,22 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: tuple[Gradients, Tensor]
     ) -> Tensor:
         needs = ctx.needs_input_grad
         ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
-        ctx.gradients, ctx.seed = how, seed
+        ctx.how = how
         return F.linear(x, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, weight = ctx.saved_tensors
-        if needs_autograd(ctx.gradients, grad):
+        (x, weight), (gradients, seed) = ctx.saved_tensors, ctx.how
+        if needs_autograd(gradients, grad):
             grad_x = None if weight is None else grad.mm(weight.conj())
             grad_weight = None if x is None else grad.t().mm(x.conj())
         else:
-            grad_x, grad_weight = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight)
-        return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None, None
+            grad_x, grad_weight = _coded_gradients(gradients, seed.item(), grad, x, weight)
+        return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None
 
 
 @torch.library.custom_op("uep_torch::linear_gradients", mutates_args=())

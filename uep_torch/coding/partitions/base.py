@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..normals import Normals
 from ..plan import Plan, Shape
 
 #: Elements in one batch of tasks, past which it is split to bound memory.
@@ -42,8 +43,8 @@ class Partition(ABC):
     why_not_factored: ClassVar[str | None] = None
     blocks: int
 
-    def random_coefficients(self, rng: np.random.Generator, workers: int) -> np.ndarray:
-        return rng.standard_normal((workers, self.blocks))
+    def random_coefficients(self, normals: Normals, workers: int) -> np.ndarray:
+        return normals.matrix(workers, self.blocks)
 
     @abstractmethod
     def work(self, windows: np.ndarray, shape: Shape | None) -> np.ndarray:

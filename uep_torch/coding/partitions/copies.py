@@ -39,8 +39,8 @@ class IndexCopies(Partition):
 
         Copy c goes to worker c mod W. No index has more than W copies, so no worker holds one twice.
         """
-        if small := host.views(a, b):
-            ranked, edges = self._small_deal(*small)
+        if host.serves(a, b):
+            ranked, edges = self._small_deal(a, b)
             return torch.from_numpy(ranked), torch.from_numpy(edges)
         n = a.shape[1]
         weight, order = weights(a, 0, "l2").mul_(weights(b, 1, "l2")).sort(descending=True, stable=True)
@@ -49,13 +49,12 @@ class IndexCopies(Partition):
         running = copies.mul_(1 << _BITS).long().cumsum(0).add_(1 << (_BITS - 1)).bitwise_right_shift_(_BITS)
         return order, torch.constant_pad_nd(running.clamp_(max=self.workers * self.slots(n)), (1, 0))
 
-    def _small_deal(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _small_deal(self, a: Tensor, b: Tensor) -> tuple[np.ndarray, np.ndarray]:
         n, total = a.shape[1], self.workers * self.slots(a.shape[1])
-        weight = host.index_weights(a, b, "l2")
-        order = host.descending(weight)
+        order, weight = host.index_order(a, b, "l2")
         heaviest = weight.item(order[0])
         weight = (
-            np.fmax(weight[order], heaviest * _LEAST_WEIGHT, dtype=float)
+            np.fmax(weight[order], heaviest * _LEAST_WEIGHT)
             if 0 < heaviest < np.inf
             else np.ones(n)
         )
@@ -70,12 +69,12 @@ class IndexCopies(Partition):
         for worker in plan.replies:
             replied[1 + worker :: self.workers] = 1
         before = replied.cumsum()  # [c] copies that arrived, among the first c
-        if small := host.views(a, b):
-            ranked, bounds = self._small_deal(*small)
+        if host.serves(a, b):
+            ranked, bounds = self._small_deal(a, b)
             counts = before[bounds]
             shares = (counts[1:] - counts[:-1]) / (bounds[1:] - bounds[:-1])
             (some,) = shares.nonzero()
-            return host.inner_product(*small, ranked[some], shares[some] * factor)
+            return host.native.inner_product(a, b, ranked[some], shares[some] * factor)
         order, edges = self.deal(a, b)
         arrived = upload(before, a).index_select(0, edges).diff()
         scale = arrived.double().div_(edges.diff()).mul_(factor).to(a.dtype)

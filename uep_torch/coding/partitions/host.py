@@ -1,7 +1,7 @@
-"""Small CPU operands as NumPy views.
+"""Which operands go to the compiled helper.
 
-On the layers of a small network a product costs what its calls cost, not its arithmetic, and a NumPy call
-costs a third of a torch call. Each partition therefore has a short NumPy route beside its general one.
+On the layers of a small network a product costs what its calls cost, not its arithmetic. Each partition
+therefore has a route of one call beside its general one, which serves everything if no helper was built.
 Both backends rank through the same route, so that rounding cannot make them disagree on a near tie.
 """
 
@@ -11,47 +11,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
-#: Elements in an operand or a result, past which torch's threads and blocked kernels win.
-SMALL = 1 << 17
+try:
+    from . import _native as native
+except ImportError:
+    BUILT = False
+else:
+    BUILT = True
+
+__all__ = ["BUILT", "index_order", "native", "row_order", "serves", "total"]
+
+#: Multiply-adds past which torch's threads and blocked kernels win.
+SMALL = 1 << 23
+#: Added to each dimension in that count, because a thin product is mostly ranking and copying.
+_PADDING = 16
 _TYPES = (Tensor, torch.nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
 
 
-def views(a: Tensor, b: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
-    """The operands' own memory, if they are small, plain, real and on the CPU."""
-    if not (a.is_cpu and a.dtype in _DTYPES and type(a) in _TYPES and type(b) in _TYPES):
-        return None
-    if a.numel() > SMALL or b.numel() > SMALL or a.shape[0] * b.shape[1] > SMALL:
-        return None
+def _is_readable(x: Tensor) -> bool:
+    """Whether the tensor's memory holds its values, and no mode needs to see what is done with them."""
+    if not (BUILT and type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES):
+        return False
     try:
-        return a.numpy(), b.numpy()
-    except RuntimeError:  # a lazy view, such as the imaginary part of a conjugate
-        return None
+        return not (x.is_neg() or torch._C._len_torch_dispatch_stack()) and x.data_ptr() != 0
+    except RuntimeError:  # it has no memory of its own, as under vmap
+        return False
 
 
-def weights(x: np.ndarray, axis: int, norm: str) -> np.ndarray:
-    """The norm of each vector that runs along `axis`. `einsum` is quick on both, and silent on overflow."""
-    if norm == "l1":
-        return np.einsum("ij->i" if axis else "ij->j", np.abs(x))
-    return np.sqrt(np.einsum("ij,ij->i" if axis else "ij,ij->j", x, x))
+def serves(a: Tensor, b: Tensor) -> bool:
+    """Whether the helper takes these (m, n) and (n, p) operands."""
+    (m, n), p = a.shape, b.shape[1]
+    return (m + _PADDING) * (n + _PADDING) * (p + _PADDING) <= SMALL and _is_readable(a) and _is_readable(b)
 
 
-def index_weights(a: np.ndarray, b: np.ndarray, norm: str) -> np.ndarray:
-    return np.einsum("i,i->i", weights(a, 0, norm), weights(b, 1, norm))
+def total(x: Tensor) -> float | None:
+    """The sum of a matrix's absolute values, if the helper takes it."""
+    return native.total(x) if x.ndim == 2 and x.numel() * _PADDING <= SMALL and _is_readable(x) else None
 
 
-def descending(values: np.ndarray) -> np.ndarray:
-    """Indices from the largest value to the smallest. Ties keep their order."""
-    return np.negative(values).argsort(kind="stable")
+def row_order(x: Tensor, norm: str) -> Tensor:
+    return torch.frombuffer(native.row_order(x, norm == "l2"), dtype=torch.int64)
 
 
-def multiply(left: np.ndarray, right: np.ndarray) -> Tensor:
-    """By torch, because NumPy's BLAS has threads of its own that would fight with torch's."""
-    return torch.from_numpy(left).mm(torch.from_numpy(right))
-
-
-def inner_product(a: np.ndarray, b: np.ndarray, index: np.ndarray, scale: np.ndarray | None) -> Tensor:
-    left = a[:, index]
-    if scale is not None:
-        left = np.einsum("ij,j->ij", left, scale.astype(a.dtype))
-    return multiply(left, b[index])
+def index_order(a: Tensor, b: Tensor, norm: str) -> tuple[np.ndarray, np.ndarray]:
+    """The inner indices from the heaviest down, and each index's weight."""
+    order, weights = native.index_order(a, b, norm == "l2")
+    return np.frombuffer(order, np.int64), np.frombuffer(weights)

@@ -54,8 +54,8 @@ class Slices(Partition):
         """The inner indices, in the order in which they are cut."""
         if not self.ranked:
             return torch.arange(a.shape[1], device=a.device)
-        if small := host.views(a, b):
-            return torch.from_numpy(host.descending(host.index_weights(*small, self.norm)))
+        if host.serves(a, b):
+            return torch.from_numpy(host.index_order(a, b, self.norm)[0])
         return descending(index_weights(a, b, self.norm))
 
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
@@ -73,9 +73,8 @@ class Slices(Partition):
         if plan.gains is not None:
             blocks = list(plan.blocks)
             scale = plan.gains[blocks].repeat([edges[k + 1] - edges[k] for k in blocks])
-        if self.ranked and (small := host.views(a, b)):
-            order = host.descending(host.index_weights(*small, self.norm))
-            return host.inner_product(*small, take_spans(order, where), scale)
+        if self.ranked and host.serves(a, b):
+            return host.native.slice_product(a, b, self.norm == "l2", where, scale)
         index = take_spans(self.order(a, b), where)
         return inner_product(a, b, index, None if scale is None else upload(scale, a))
 

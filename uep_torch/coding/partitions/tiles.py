@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..normals import Normals
 from ..plan import Plan, Shape, working_dtype
 from . import host
 from .base import Batch, Cut, Partition, batches
@@ -47,10 +48,10 @@ class Tiles(Partition):
         grid[..., self.row_of, self.column_of] = values
         return grid
 
-    def random_coefficients(self, rng: np.random.Generator, workers: int) -> np.ndarray:
+    def random_coefficients(self, normals: Normals, workers: int) -> np.ndarray:
         if not self.factored:
-            return super().random_coefficients(rng, workers)
-        alpha, beta = (rng.standard_normal((workers, parts)) for parts in self.grid)
+            return super().random_coefficients(normals, workers)
+        alpha, beta = np.hsplit(normals.matrix(workers, sum(self.grid)), [self.grid[0]])
         return alpha[:, self.row_of] * beta[:, self.column_of]
 
     def work(self, windows: np.ndarray, shape: Shape | None) -> np.ndarray:
@@ -63,13 +64,9 @@ class Tiles(Partition):
         """The rows of A and the columns of B, in the order in which they are cut."""
         if not self.ranked:
             return torch.arange(a.shape[0], device=a.device), torch.arange(b.shape[1], device=a.device)
-        if small := host.views(a, b):
-            rows, columns = self._small_orders(*small)
-            return torch.from_numpy(rows), torch.from_numpy(columns)
+        if host.serves(a, b):
+            return host.row_order(a, self.norm), host.row_order(b.t(), self.norm)
         return descending(weights(a, 1, self.norm)), descending(weights(b, 0, self.norm))
-
-    def _small_orders(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return host.descending(host.weights(a, 1, self.norm)), host.descending(host.weights(b, 0, self.norm))
 
     def _find_bands(
         self, blocks: tuple[int, ...], gains: bytes | None, flipped: bool, m: int, p: int
@@ -94,8 +91,8 @@ class Tiles(Partition):
         gains = None if plan.gains is None else plan.gains.tobytes()
         bands = self._bands(plan.blocks, gains, plan.flipped, m, p)
         if self.ranked and bands:
-            if small := host.views(a, b):
-                return _small_product(*small, *self._small_orders(*small), bands)
+            if host.serves(a, b):
+                return host.native.tile_product(a, b, self.norm == "l2", bands)
             rows, columns = self.orders(a, b)
             _sort_within_parts(columns, self.grid[not plan.flipped])
             return _ranked_product(a, b, rows, columns, bands)
@@ -112,21 +109,6 @@ class Tiles(Partition):
 
     def cut(self, a: Tensor, b: Tensor) -> Cut:
         return _TileCut(self, a, b)
-
-
-def _small_product(
-    a: np.ndarray, b: np.ndarray, row_order: np.ndarray, column_order: np.ndarray, bands: list[_Band]
-) -> Tensor:
-    result = np.zeros((a.shape[0], b.shape[1]), a.dtype)
-    for band in bands:
-        rows, columns = take_spans(row_order, band.rows), take_spans(column_order, band.columns)
-        tile = host.multiply(a[rows], b[:, columns]).numpy()
-        if band.gains is not None:
-            tile = np.einsum("ij,j->ij", tile, band.gains.astype(a.dtype))
-        strip = np.zeros((len(rows), b.shape[1]), a.dtype)
-        strip[:, columns] = tile
-        result[rows] = strip
-    return torch.from_numpy(result)
 
 
 def _sort_within_parts(order: Tensor, parts: int) -> None:

@@ -9,9 +9,13 @@ from abc import abstractmethod
 import numpy as np
 
 from ..decoder import System, in_row_space
+from ..normals import Normals
 from ..partitions import Tiles
 from ..plan import Plan
 from ..scheme import Scheme
+
+#: Coefficients past which NumPy is quicker than plain Python.
+FEW = 32
 
 
 class ClassedScheme(Scheme):
@@ -48,6 +52,15 @@ class ClassedScheme(Scheme):
         rectangles = self.covers(row[:, None], row) & self.covers(column[:, None], column)
         return rectangles, (probs / sizes).repeat(sizes)
 
+    def few_coefficients(self, plan: Plan, workers: list[int], blocks: range) -> list[list[float]] | None:
+        if len(workers) * len(blocks) > FEW:
+            return None
+        rows = Normals(plan.seed).some(workers, blocks, self.blocks)
+        for row, worker in zip(rows, workers, strict=True):
+            held = self.classes[plan.windows[worker]].stop - blocks.start
+            row[held:] = [0.0] * (len(blocks) - held)
+        return rows
+
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:
         if not replies:
             return []
@@ -56,7 +69,7 @@ class ClassedScheme(Scheme):
             return [System(replies, blocks)] if blocks else []
         by_class: list[list[int]] = [[] for _ in self.classes]
         for worker in replies:
-            by_class[plan.windows[worker]].append(worker)
+            by_class[self._window_at(plan.draws[self.workers + worker])].append(worker)
         return self.class_systems(plan, by_class)
 
     def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:

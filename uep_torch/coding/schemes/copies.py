@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrivals import count_tables
 from ..decoder import System
+from ..normals import Normals
 from ..plan import Plan
 from ..scheme import Scheme
 
@@ -27,7 +28,7 @@ class Repetition(Scheme):
     def assign(self, draws: tuple[int, ...]) -> list[int]:
         return list(range(self.blocks)) * (self.workers // self.blocks)
 
-    def coefficients(self, rng: np.random.Generator, windows: list[int]) -> np.ndarray:
+    def coefficients(self, normals: Normals, windows: list[int]) -> np.ndarray:
         return self.windows[windows].astype(float)
 
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:

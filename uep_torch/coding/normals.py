@@ -1,0 +1,41 @@
+"""The standard normal numbers behind a plan's coefficients."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import struct
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+_PAIR = struct.Struct("<2I")
+
+
+class Normals:
+    """One stream of a seed, read as an array or a few numbers at a time. The two agree up to rounding.
+
+    NumPy's generators cannot give just a few, and starting one costs more than a small product.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._hash = hashlib.shake_128(b"normals %d" % seed)
+
+    def matrix(self, rows: int, columns: int) -> np.ndarray:
+        draws = np.frombuffer(self._hash.digest(_PAIR.size * rows * columns), "<u4")
+        return _box_muller(draws[::2], draws[1::2], np).reshape(rows, columns)
+
+    def some(self, rows: list[int], columns: Iterable[int], width: int) -> list[list[float]]:
+        """These rows and columns of a `matrix` that has `width` columns."""
+        draws = self._hash.digest(_PAIR.size * width * (max(rows) + 1))
+        return [
+            [_box_muller(*_PAIR.unpack_from(draws, _PAIR.size * (i * width + j)), math) for j in columns]
+            for i in rows
+        ]
+
+
+def _box_muller(radius: Any, angle: Any, library: ModuleType) -> Any:
+    """Normal numbers from pairs of uniform 32-bit ones. The halves keep each finite and away from zero."""
+    return library.sqrt(-2 * library.log((radius + 0.5) / 2**32)) * library.cos((angle + 0.5) * (math.tau / 2**32))
