@@ -21,6 +21,7 @@ from torch import Tensor, nn
 
 import uep_torch as uep
 from uep_torch.checks import missing_device
+from uep_torch.coding.partitions import host
 from uep_torch.experiments import data, models, report
 
 Shape = tuple[int, int, int]
@@ -153,7 +154,8 @@ def main() -> None:
         columns["×".join(map(str, shape))] = ratios(runs, rounds)
     for shape in (WIDE, LARGE):
         columns["memory, " + "×".join(map(str, shape))] = memory(shape, device, rounds)
-    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads")
+    helper = f"{'with' if host.BUILT else 'without'} the compiled helper"
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {helper}")
     print(
         report.table(
             [{"config": name, **{title: cells[name] for title, cells in columns.items()}} for name in names]

@@ -78,6 +78,8 @@ def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
     Returns:
         (m, p).
     """
+    if torch.compiler.is_compiling():  # the plan is Python on a fresh seed, so there is nothing to compile
+        return torch.compiler.disable(matmul)(a, b, config)
     config = checked(config)
     check_operands(a, b)
     with torch.no_grad():

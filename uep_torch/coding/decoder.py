@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from operator import mul
+from operator import mul, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +38,13 @@ def surely_well_conditioned(rows: list[list[float]], eps: float) -> bool:
     With rows of unit length, the squared singular values sum to the number of rows r, and multiply to the
     columns' squared volume V. So for k columns the largest is at most r, and the least at least V / r^(k-1).
     """
-    columns = list(zip(*[map(math.hypot(*row).__rtruediv__, row) for row in rows], strict=True))
-    volume = 1.0
-    while columns:
+    lengths = [math.hypot(*row) for row in rows]
+    columns, volume = [list(map(truediv, column, lengths)) for column in zip(*rows, strict=True)], 1.0
+    while columns:  # Gram-Schmidt; the volume is over r^k, and only falls
         first = columns.pop()
         size = sum(map(mul, first, first))
         volume *= size / len(rows)
-        if volume < 2 * (eps / ERROR_LIMIT) ** 2:
+        if volume < 2 * (eps / ERROR_LIMIT) ** 2:  # twice, to leave rounding no say
             return False
         for i, column in enumerate(columns):
             along = sum(map(mul, first, column)) / size

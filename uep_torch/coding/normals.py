@@ -25,17 +25,18 @@ class Normals:
 
     def matrix(self, rows: int, columns: int) -> np.ndarray:
         draws = np.frombuffer(self._hash.digest(_PAIR.size * rows * columns), "<u4")
-        return _box_muller(draws[::2], draws[1::2], np).reshape(rows, columns)
+        return _box_muller(np, draws[::2], draws[1::2]).reshape(rows, columns)
 
     def some(self, rows: list[int], columns: Iterable[int], width: int) -> list[list[float]]:
         """These rows and columns of a `matrix` that has `width` columns."""
         draws = self._hash.digest(_PAIR.size * width * (max(rows) + 1))
         return [
-            [_box_muller(*_PAIR.unpack_from(draws, _PAIR.size * (i * width + j)), math) for j in columns]
+            [_box_muller(math, *_PAIR.unpack_from(draws, _PAIR.size * (i * width + j))) for j in columns]
             for i in rows
         ]
 
 
-def _box_muller(radius: Any, angle: Any, library: ModuleType) -> Any:
+def _box_muller(library: ModuleType, first: Any, second: Any) -> Any:
     """Normal numbers from pairs of uniform 32-bit ones. The halves keep each finite and away from zero."""
-    return library.sqrt(-2 * library.log((radius + 0.5) / 2**32)) * library.cos((angle + 0.5) * (math.tau / 2**32))
+    radius = library.sqrt(-2 * library.log((first + 0.5) / 2**32))
+    return radius * library.cos((second + 0.5) * (math.tau / 2**32))

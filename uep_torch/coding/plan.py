@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import functools
-import hashlib
 import math
 from typing import TYPE_CHECKING
 
@@ -12,8 +11,13 @@ import numpy as np
 import torch
 
 from ..checks import DTYPES
-from .decoder import System, surely_well_conditioned, well_conditioned
+from .decoder import in_row_space, surely_well_conditioned, well_conditioned
 from .normals import Normals
+
+try:  # CPython's own gives the same bytes, and starts in half the time of OpenSSL's
+    from _sha3 import shake_128  # type: ignore[import-not-found]
+except ImportError:
+    from hashlib import shake_128
 
 if TYPE_CHECKING:
     from ..config import UEPConfig
@@ -38,25 +42,24 @@ class Plan:
     Attributes:
         draws: Uniform numbers: one for each task's time, then one for each task's window.
         replies: The tasks that met the deadline.
-        systems: What those replies determine.
         blocks: The recovered blocks, ascending.
         share: The share of the product that was recovered; 1 only if nothing is missing.
         gains: (blocks,) factors on recovered blocks, or None for all ones.
         flipped: The operands are Bᵀ and Aᵀ, and the result wanted is (A·B)ᵀ.
+        checked: The coefficients have had a say in what some replies determine.
         waited: How long real workers were waited for, or None if they are simulated.
     """
 
     replies: list[int]
-    systems: list[System]
     blocks: tuple[int, ...]
     share: float
     gains: np.ndarray | None = None
-    flipped = False
+    flipped = checked = False
     waited: float | None = None
 
     def __init__(self, scheme: Scheme, seed: int, work: tuple[float, ...] | None, eps: float) -> None:
         self.scheme, self.seed, self.work, self.eps = scheme, seed, work, eps
-        self._stream = hashlib.shake_128(b"%d" % seed)
+        self._stream = shake_128(b"%d" % seed)
         self.draws = scheme.draws.unpack(self._stream.digest(scheme.draws.size))
 
     @functools.cached_property
@@ -81,11 +84,7 @@ class Plan:
     def receive(self, replies: list[int]) -> None:
         """Take these tasks as the ones that replied, and work out what they determine."""
         self.replies = replies
-        self.systems = systems = self.scheme.systems(self, replies)
-        self.blocks = ()
-        for system in systems:
-            self.blocks += tuple(system.blocks)
-        self.share = self.scheme.share(len(replies), len(self.blocks))
+        self.blocks, self.share = self.scheme.outcome(self, replies)
 
     def receive_by(self, deadline: float) -> None:
         scheme, draws = self.scheme, self.draws
@@ -105,15 +104,20 @@ class Plan:
             return False
         if len(blocks) == 1:
             return True
+        self.checked = True
         few = self.scheme.few_coefficients(self, workers, blocks)
         if few and surely_well_conditioned(few, self.eps):
             return True
         return well_conditioned(self.coefficients[workers, blocks.start : blocks.stop], self.eps)
 
+    def determined(self, workers: list[int]) -> list[int]:
+        """The blocks that these replies determine accurately, whatever they combine."""
+        self.checked = True
+        return in_row_space(self.coefficients[workers], self.eps)
+
     def completes(self, replies: list[int]) -> bool:
         """Whether these replies leave nothing missing."""
-        blocks = sum([len(system.blocks) for system in self.scheme.systems(self, replies)])
-        return self.scheme.share(len(replies), blocks) == 1
+        return self.scheme.outcome(self, replies)[1] == 1
 
     def end_time(self) -> float:
         """When the server stops waiting: at the deadline, once all is decoded, or once no task is left."""

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 #: Plans behind a probability that has no closed form. Its standard error is at most 0.006.
 ESTIMATE_DRAWS = 8192
+Outcome = tuple[tuple[int, ...], float]
 
 
 class Scheme(ABC):
@@ -92,9 +93,14 @@ class Scheme(ABC):
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:
         """What these replies determine. Blocks must come in ascending order."""
 
+    def outcome(self, plan: Plan, replies: list[int]) -> Outcome:
+        """The blocks that these replies recover, and their share of the product."""
+        blocks = tuple([block for system in self.systems(plan, replies) for block in system.blocks])
+        return blocks, self.share(len(replies), len(blocks))
+
     def decoder(self, plan: Plan) -> np.ndarray:
         """(unknowns, replies) the matrix that turns the plan's replies into blocks."""
-        return decoder.solve(plan.coefficients, plan.replies, plan.systems)
+        return decoder.solve(plan.coefficients, plan.replies, self.systems(plan, plan.replies))
 
     def share(self, replies: int, recovered: int) -> float:
         return recovered / self.unknowns

@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import copy
 import itertools
+import math
 import weakref
 from typing import Any, NamedTuple
 
@@ -70,7 +71,7 @@ class Gradients:
 
 
 def glance_at(grad: Tensor) -> Glance:
-    if (size := host.total(grad)) is not None and cmath.isfinite(size):
+    if (size := host.total(grad)) is not None and math.isfinite(size):
         return _ORDINARY if size else _ZERO
     total = grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()
     if not (total.is_cpu and type(total) is Tensor and cmath.isfinite(value := total.item())):

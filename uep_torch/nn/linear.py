@@ -61,7 +61,7 @@ class UEPLinear(CodedLayer, nn.Linear):
         if compiling:
             output = _compiled_linear(x, weight, bias, self._ticket, seed)
         else:
-            output = _Linear.apply(x, weight, bias, (self._gradients, seed))
+            output = _Linear.apply(x, weight, bias, self._gradients, seed)
         return output if input.dim() == 2 else output.view(*input.shape[:-1], weight.shape[0])
 
 
@@ -85,11 +85,11 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: tuple[Gradients, Tensor]
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor
     ) -> Tensor:
         needs = ctx.needs_input_grad
         ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
-        ctx.how = how
+        ctx.how = how, seed
         return F.linear(x, weight, bias)
 
     @staticmethod
@@ -100,7 +100,7 @@ class _Linear(torch.autograd.Function):
             grad_weight = None if x is None else grad.t().mm(x.conj())
         else:
             grad_x, grad_weight = _coded_gradients(gradients, seed.item(), grad, x, weight)
-        return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None
+        return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None, None
 
 
 @torch.library.custom_op("uep_torch::linear_gradients", mutates_args=())

@@ -21,32 +21,39 @@ else:
 __all__ = ["BUILT", "index_order", "native", "row_order", "serves", "total"]
 
 #: Multiply-adds past which torch's threads and blocked kernels win.
-SMALL = 1 << 23
+SMALL = 1 << 25
 #: Added to each dimension in that count, because a thin product is mostly ranking and copying.
 _PADDING = 16
+#: The helper keeps one running sum an entry, which would lose accuracy over more terms than this.
+_MOST_TERMS = 2048
+#: Elements past which torch sums a matrix quicker.
+_MOST_SUMMED = 1 << 17
 _TYPES = (Tensor, torch.nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
 
 
-def _is_readable(x: Tensor) -> bool:
-    """Whether the tensor's memory holds its values, and no mode needs to see what is done with them."""
-    if not (BUILT and type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES):
+def _are_readable(a: Tensor, b: Tensor) -> bool:
+    """Whether two operands' memory holds their values, and nothing is recording what torch does with them."""
+    if not BUILT or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+        return False
+    if not (type(a) in _TYPES and type(b) in _TYPES and a.is_cpu and b.is_cpu and a.dtype in _DTYPES):
         return False
     try:
-        return not (x.is_neg() or torch._C._len_torch_dispatch_stack()) and x.data_ptr() != 0
-    except RuntimeError:  # it has no memory of its own, as under vmap
+        return bool(a.data_ptr() and b.data_ptr()) and not (a.is_neg() or b.is_neg())
+    except RuntimeError:  # there is no memory of their own, as under vmap
         return False
 
 
 def serves(a: Tensor, b: Tensor) -> bool:
     """Whether the helper takes these (m, n) and (n, p) operands."""
     (m, n), p = a.shape, b.shape[1]
-    return (m + _PADDING) * (n + _PADDING) * (p + _PADDING) <= SMALL and _is_readable(a) and _is_readable(b)
+    work = (m + _PADDING) * (n + _PADDING) * (p + _PADDING)
+    return work <= SMALL and n <= _MOST_TERMS and _are_readable(a, b)
 
 
 def total(x: Tensor) -> float | None:
     """The sum of a matrix's absolute values, if the helper takes it."""
-    return native.total(x) if x.ndim == 2 and x.numel() * _PADDING <= SMALL and _is_readable(x) else None
+    return native.total(x) if x.ndim == 2 and x.numel() <= _MOST_SUMMED and _are_readable(x, x) else None
 
 
 def row_order(x: Tensor, norm: str) -> Tensor:

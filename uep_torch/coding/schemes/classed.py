@@ -8,14 +8,16 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..decoder import System, in_row_space
+from ..decoder import System
 from ..normals import Normals
 from ..partitions import Tiles
 from ..plan import Plan
-from ..scheme import Scheme
+from ..scheme import Outcome, Scheme
 
-#: Coefficients past which NumPy is quicker than plain Python.
+#: The most coefficients or replies that the shortcuts for small plans take.
 FEW = 32
+#: The most outcomes that a scheme remembers.
+REMEMBERED = 1024
 
 
 class ClassedScheme(Scheme):
@@ -55,21 +57,35 @@ class ClassedScheme(Scheme):
     def few_coefficients(self, plan: Plan, workers: list[int], blocks: range) -> list[list[float]] | None:
         if len(workers) * len(blocks) > FEW:
             return None
-        rows = Normals(plan.seed).some(workers, blocks, self.blocks)
-        for row, worker in zip(rows, workers, strict=True):
-            held = self.classes[plan.windows[worker]].stop - blocks.start
-            row[held:] = [0.0] * (len(blocks) - held)
-        return rows
+        rows, holds = Normals(plan.seed).some(workers, blocks, self.blocks), self.windows.item
+        return [
+            [value * holds(plan.windows[worker], block) for value, block in zip(row, blocks, strict=True)]
+            for row, worker in zip(rows, workers, strict=True)
+        ]
+
+    def outcome(self, plan: Plan, replies: list[int]) -> Outcome:
+        """Unless coefficients have a say, it follows from the replies' windows, and so is remembered."""
+        draws, window_at, first = plan.draws, self._window_at, self.workers
+        windows = tuple([window_at(draws[first + worker]) for worker in replies])
+        if (found := self._outcomes.get(windows)) is None:
+            found = super().outcome(plan, replies)
+            if not plan.checked and len(windows) <= FEW and len(self._outcomes) < REMEMBERED:
+                self._outcomes[windows] = found
+        return found
+
+    @functools.cached_property
+    def _outcomes(self) -> dict[tuple[int, ...], Outcome]:
+        return {}
 
     def systems(self, plan: Plan, replies: list[int]) -> list[System]:
         if not replies:
             return []
         if self.config.encoding == "factored":
-            blocks = in_row_space(plan.coefficients[replies], plan.eps)
+            blocks = plan.determined(replies)
             return [System(replies, blocks)] if blocks else []
         by_class: list[list[int]] = [[] for _ in self.classes]
         for worker in replies:
-            by_class[self._window_at(plan.draws[self.workers + worker])].append(worker)
+            by_class[plan.windows[worker]].append(worker)
         return self.class_systems(plan, by_class)
 
     def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <numeric>
 #include <vector>
 
@@ -74,8 +75,24 @@ inline Values inner_weights(const Matrix& a, const Matrix& b, bool l2) {
 
 // As torch sorts: NaN first, then from the largest down, with ties in their own order.
 inline Indices ranked(const Values& weights) {
-    Indices order = range(weights.size());
-    auto numbers = std::stable_partition(order.begin(), order.end(), [&](Size i) { return std::isnan(weights[i]); });
-    std::stable_sort(numbers, order.end(), [&](Size i, Size j) { return weights[i] > weights[j]; });
+    // The bits of a double that is not negative rise with it. Dealing the keys into n buckets leaves little
+    // to compare, and comparing fresh weights is slow: half of the branches are mispredicted.
+    const Size n = weights.size();
+    std::vector<uint64_t> keys(n);
+    uint64_t most = 0, least = UINT64_MAX;
+    for (Size i = 0; i < n; ++i) {
+        double weight = std::isnan(weights[i]) ? NAN : weights[i];
+        std::memcpy(&keys[i], &weight, sizeof weight);
+        most = std::max(most, keys[i]), least = std::min(least, keys[i] ? keys[i] : UINT64_MAX);
+    }
+    const double scale = most > least ? (n - 1.0) / double(most - least) : 0;
+    auto bucket = [&](Size i) { return keys[i] ? Size(double(int64_t(most - keys[i])) * scale) : n; };
+    Indices order(n), ends(n + 2);
+    for (Size i = 0; i < n; ++i) ++ends[bucket(i) + 1];
+    std::partial_sum(ends.begin(), ends.end(), ends.begin());
+    for (Size i = 0; i < n; ++i) order[ends[bucket(i)]++] = i;
+    auto before = [&](Size i, Size j) { return keys[i] != keys[j] ? keys[i] > keys[j] : i < j; };
+    for (Size k = 0, start = 0; k < n; start = ends[k++])
+        if (ends[k] > start + 1) std::sort(order.begin() + start, order.begin() + ends[k], before);
     return order;
 }

@@ -19,9 +19,11 @@ struct Result {
     Matrix out;
 
     Result(PyObject* like, const Operands& x)
-        : tensor(call(like, NAME("new_empty"), own(PyLong_FromSsize_t(x.a.rows)), own(PyLong_FromSsize_t(x.b.columns)))),
+        : tensor(call(like, NAME("new_empty"), own(PyLong_FromSsize_t(x.a.rows)),
+                      own(PyLong_FromSsize_t(x.b.columns)))),
           out(view(tensor.get())) {
-        require(out.rows == x.a.rows && out.columns == x.b.columns && out.wide == x.a.wide, "a plain new_empty");
+        require(out.rows == x.a.rows && out.columns == x.b.columns && out.wide == x.a.wide,
+                "a plain new_empty");
     }
 };
 
@@ -44,7 +46,8 @@ Values scale_of(const Indices& index, PyObject* factors) {
 Object product_over(PyObject* like, const Operands& x, const Indices& inner, PyObject* factors) {
     for (int64_t k : inner) require(0 <= k && k < x.b.rows, "indices in range");
     Result result(like, x);
-    multiply(x.a, x.b, {range(x.a.rows), inner, range(x.b.columns), scale_of(inner, factors), {}}, result.out);
+    multiply(x.a, x.b, {range(x.a.rows), inner, range(x.b.columns), scale_of(inner, factors), {}},
+             result.out);
     return std::move(result.tensor);
 }
 
@@ -54,7 +57,9 @@ Object total(Arguments given) {
     return own(PyFloat_FromDouble(std::accumulate(norms.begin(), norms.end(), 0.0)));
 }
 
-Object row_order(Arguments given) { return to_buffer(ranked(row_norms(view(given[0]), given[1] == Py_True))); }
+Object row_order(Arguments given) {
+    return to_buffer(ranked(row_norms(view(given[0]), given[1] == Py_True)));
+}
 
 Object index_order(Arguments given) {
     Operands x(given);
@@ -65,12 +70,15 @@ Object index_order(Arguments given) {
 Object tile_product(Arguments given) {
     Operands x(given);
     bool l2 = given[2] == Py_True;
-    Indices rows = ranked(row_norms(x.a, l2)), columns = ranked(row_norms(x.b.transposed(), l2));
+    Values norms = row_norms(x.b.transposed(), l2);
+    Indices rows = ranked(row_norms(x.a, l2)), columns = ranked(norms);
     Result result(given[0], x);
     std::memset(result.out.data, 0, x.a.rows * x.b.columns * (x.a.wide ? sizeof(double) : sizeof(float)));
     for (PyObject* band : items(given[3])) {
-        Part part{take_spans(rows, field(band, 0)), range(x.b.rows), take_spans(columns, field(band, 1)), {}, {}};
+        Part part{
+            take_spans(rows, field(band, 0)), range(x.b.rows), take_spans(columns, field(band, 1)), {}, {}};
         part.column_scale = scale_of(part.columns, field(band, 2));
+        part.finite = std::isfinite(norms[columns[0]]);
         multiply(x.a, x.b, part, result.out);
     }
     return std::move(result.tensor);
@@ -86,10 +94,15 @@ Object inner_product(Arguments given) {
     return product_over(given[0], Operands(given), from_buffer<int64_t>(given[2]), given[3]);
 }
 
-PyMethodDef functions[] = {
-    FUNCTION(total, 1),         FUNCTION(row_order, 2),     FUNCTION(index_order, 3), FUNCTION(tile_product, 4),
-    FUNCTION(slice_product, 5), FUNCTION(inner_product, 4), {}};
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", nullptr, 0, functions, nullptr, nullptr, nullptr, nullptr};
+PyMethodDef functions[] = {FUNCTION(total, 1),
+                           FUNCTION(row_order, 2),
+                           FUNCTION(index_order, 3),
+                           FUNCTION(tile_product, 4),
+                           FUNCTION(slice_product, 5),
+                           FUNCTION(inner_product, 4),
+                           {}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_native", nullptr, 0, functions, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 

@@ -31,7 +31,11 @@ inline Object own(PyObject* object) {
 }
 
 // An attribute's name, made once.
-#define NAME(text) [] { static PyObject* name = own(PyUnicode_InternFromString(text)).release(); return name; }()
+#define NAME(text)                                                               \
+    [] {                                                                         \
+        static PyObject* name = own(PyUnicode_InternFromString(text)).release(); \
+        return name;                                                             \
+    }()
 
 template <typename... Objects>
 Object call(PyObject* object, PyObject* method, const Objects&... arguments) {
@@ -74,7 +78,8 @@ std::vector<T> from_buffer(PyObject* object) {
 
 template <typename T>
 Object to_buffer(const std::vector<T>& values) {
-    return own(PyByteArray_FromStringAndSize(reinterpret_cast<const char*>(values.data()), values.size() * sizeof(T)));
+    return own(PyByteArray_FromStringAndSize(reinterpret_cast<const char*>(values.data()),
+                                             values.size() * sizeof(T)));
 }
 
 inline Matrix view(PyObject* tensor) {
@@ -82,6 +87,7 @@ inline Matrix view(PyObject* tensor) {
     require(data, "a tensor that has memory");
     auto [rows, columns] = pair(own(PyObject_GetAttr(tensor, NAME("shape"))).get());
     auto [row_step, column_step] = pair(call(tensor, NAME("stride")).get());
+    require(rows && columns, "a matrix that is not empty");
     Size bytes = whole(own(PyObject_GetAttr(tensor, NAME("itemsize"))).get());
     require(bytes == 4 || bytes == 8, "float32 or float64");
     return {data, rows, columns, row_step, column_step, bytes == 8};
