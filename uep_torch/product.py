@@ -78,12 +78,14 @@ def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
     Returns:
         (m, p).
     """
-    if torch.compiler.is_compiling():  # the plan is Python on a fresh seed, so there is nothing to compile
-        return torch.compiler.disable(matmul)(a, b, config)
+    # The plan is Python on a fresh seed, so there is nothing to compile.
+    return (torch.compiler.disable(_matmul) if torch.compiler.is_compiling() else _matmul)(a, b, config)
+
+
+def _matmul(a: Tensor, b: Tensor, config: UEPConfig | None) -> Tensor:
     config = checked(config)
     check_operands(a, b)
-    with torch.no_grad():
-        return approximate(a, b, config, int(draw_seed()), a_threshold=config.value_threshold)[0]
+    return approximate(a.detach(), b.detach(), config, int(draw_seed()), config.value_threshold)[0]
 
 
 def checked(config: UEPConfig | None) -> UEPConfig:

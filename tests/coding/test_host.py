@@ -7,9 +7,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 import uep_torch as uep
 from uep_torch.coding.partitions import host, ranking
+from uep_torch.coding.partitions.copies import IndexCopies
 
 needs_helper = pytest.mark.skipif(not host.BUILT, reason="the compiled helper was not built")
 FIRST_CLASS = {"window_probs": (1, 0, 0), "tmax": math.inf}
@@ -86,9 +88,10 @@ def test_tensors_without_plain_memory_are_left_to_torch():
     x, verdicts = torch.ones(3, 3), []
     torch.vmap(lambda each: verdicts.append(host.serves(each, x)) or each)(x[None])
     freed = x.clone()
+    freed_view = freed[:, 1:]
     freed.untyped_storage().resize_(0)
-    verdicts += [host.serves(x, other) for other in (freed, x.to_sparse(), x.to("meta"))]
-    assert verdicts == [False] * 4
+    verdicts += [host.serves(x, other) for other in (freed, freed_view, x.to_sparse(), x.to("meta"))]
+    assert verdicts == [False] * 5
 
 
 @needs_helper
@@ -143,3 +146,39 @@ def test_a_compiled_function_may_call_matmul():
     config, x = uep.UEPConfig(**FIRST_CLASS), torch.randn(9, 9)
     compiled = torch.compile(lambda x: uep.matmul(x + 1, x, config) * 2, backend="eager")
     assert torch.equal(compiled(x), uep.matmul(x + 1, x, config) * 2)
+
+
+def test_matmul_works_while_another_thread_compiles(monkeypatch):
+    config, x = uep.UEPConfig(**FIRST_CLASS), torch.randn(9, 9)
+    wanted = uep.matmul(x, x, config)
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)  # the flag is the whole process's
+    assert torch.equal(uep.matmul(x, x, config), wanted)
+
+
+def test_a_gradient_may_be_a_view_of_lazy_zeros():
+    layer, x = uep.UEPLinear(8, 8, config=uep.UEPConfig(**FIRST_CLASS)), torch.randn(6, 8)
+    torch.cat([x, layer(x)], 1).sgn().sum().backward()
+    assert torch.equal(layer.weight.grad, torch.zeros(8, 8))
+
+
+def test_matmul_works_on_functionalized_views():
+    config, x = uep.UEPConfig(**FIRST_CLASS), torch.randn(9, 9)
+    found = torch.func.functionalize(lambda x: uep.matmul(x[1:], x[:, 1:], config))(x)
+    torch.testing.assert_close(found, uep.matmul(x[1:], x[:, 1:], config))
+
+
+@pytest.mark.parametrize("bad", [math.inf, math.nan])
+def test_both_routes_deal_the_same_copies_of_an_overflow(bad, monkeypatch):
+    a, b, copies = torch.rand(4, 40), torch.rand(40, 3), IndexCopies(9, 15)
+    b[7, 0] = bad
+    found = copies.deal(a, b)
+    monkeypatch.setattr(host, "SMALL", 0)
+    torch.testing.assert_close(found, copies.deal(a, b))
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_no_route_passes_a_tangent_on():
+    with forward_ad.dual_level():
+        x = forward_ad.make_dual(torch.randn(9, 9), torch.ones(9, 9))
+        results = by_both_routes(x, x, uep.UEPConfig(**FIRST_CLASS))
+        assert [forward_ad.unpack_dual(each).tangent for each in results] == [None, None]

@@ -53,7 +53,9 @@ class IndexCopies(Partition):
         n, total = a.shape[1], self.workers * self.slots(a.shape[1])
         order, weight = host.index_order(a, b, "l2")
         heaviest = weight.item(order[0])
-        weight = np.fmax(weight[order], heaviest * _LEAST_WEIGHT) if 0 < heaviest < np.inf else np.ones(n)
+        if heaviest == np.inf:
+            weight, heaviest = np.isinf(weight).astype(float), 1.0
+        weight = np.maximum(weight[order], heaviest * _LEAST_WEIGHT) if heaviest > 0 else np.ones(n)
         edges = np.empty(n + 1, np.int64)
         edges[0], edges[1:] = 1 << (_BITS - 1), _small_fill(weight, total, self.workers, 1 << _BITS)
         return order, edges.cumsum() >> _BITS

@@ -38,10 +38,12 @@ def _are_readable(a: Tensor, b: Tensor) -> bool:
         return False
     if not (type(a) in _TYPES and type(b) in _TYPES and a.is_cpu and b.is_cpu and a.dtype in _DTYPES):
         return False
-    try:
-        return bool(a.data_ptr() and b.data_ptr()) and not (a.is_neg() or b.is_neg())
-    except RuntimeError:  # there is no memory of their own, as under vmap
+    try:  # a view of no memory, such as of autograd's lazy zeros, gives its offset as its address
+        size = a.itemsize
+        stored = a.data_ptr() > a.storage_offset() * size and b.data_ptr() > b.storage_offset() * size
+    except RuntimeError:  # there is no storage at all, as under vmap
         return False
+    return stored and not (a.is_neg() or b.is_neg())
 
 
 def serves(a: Tensor, b: Tensor) -> bool:

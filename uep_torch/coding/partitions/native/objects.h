@@ -1,5 +1,5 @@
 // Python's objects as C++ values. Tensors are read through their Python methods, and nothing of torch is
-// linked, so one build serves every torch, and every Python from 3.11.
+// linked, so one build serves every version of it.
 
 #pragma once
 
