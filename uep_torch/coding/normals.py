@@ -1,8 +1,7 @@
-"""The standard normal numbers behind a plan's coefficients."""
+"""The hash that plans are drawn from, and the standard normal numbers behind their coefficients."""
 
 from __future__ import annotations
 
-import hashlib
 import math
 import struct
 from collections.abc import Iterable
@@ -10,6 +9,11 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+try:  # CPython's own gives the same bytes, and starts in half the time of OpenSSL's
+    from _sha3 import shake_128  # type: ignore[import-not-found]
+except ImportError:
+    from hashlib import shake_128
 
 _PAIR = struct.Struct("<2I")
 
@@ -21,7 +25,7 @@ class Normals:
     """
 
     def __init__(self, seed: int) -> None:
-        self._hash = hashlib.shake_128(b"normals %d" % seed)
+        self._hash = shake_128(b"normals %d" % seed)
 
     def matrix(self, rows: int, columns: int) -> np.ndarray:
         draws = np.frombuffer(self._hash.digest(_PAIR.size * rows * columns), "<u4")

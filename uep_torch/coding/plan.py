@@ -12,12 +12,7 @@ import torch
 
 from ..checks import DTYPES
 from .decoder import in_row_space, surely_well_conditioned, well_conditioned
-from .normals import Normals
-
-try:  # CPython's own gives the same bytes, and starts in half the time of OpenSSL's
-    from _sha3 import shake_128  # type: ignore[import-not-found]
-except ImportError:
-    from hashlib import shake_128
+from .normals import Normals, shake_128
 
 if TYPE_CHECKING:
     from ..config import UEPConfig

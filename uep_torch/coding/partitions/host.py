@@ -30,32 +30,29 @@ _MOST_TERMS = 2048
 _MOST_SUMMED = 1 << 17
 _TYPES = (Tensor, torch.nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
+_modes, _tracing = torch._C._len_torch_dispatch_stack, torch._C._is_tracing
 
 
-def _are_readable(a: Tensor, b: Tensor) -> bool:
-    """Whether two operands' memory holds their values, and nothing is recording what torch does with them."""
-    if not BUILT or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
-        return False
-    if not (type(a) in _TYPES and type(b) in _TYPES and a.is_cpu and b.is_cpu and a.dtype in _DTYPES):
+def _is_readable(x: Tensor) -> bool:
+    """Whether the tensor's memory holds its values, and nothing is recording what torch does with them."""
+    if not (BUILT and type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES) or _modes() or _tracing():
         return False
     try:  # a view of no memory, such as of autograd's lazy zeros, gives its offset as its address
-        size = a.itemsize
-        stored = a.data_ptr() > a.storage_offset() * size and b.data_ptr() > b.storage_offset() * size
+        return x.data_ptr() > x.storage_offset() * x.itemsize and not x.is_neg()
     except RuntimeError:  # there is no storage at all, as under vmap
         return False
-    return stored and not (a.is_neg() or b.is_neg())
 
 
 def serves(a: Tensor, b: Tensor) -> bool:
     """Whether the helper takes these (m, n) and (n, p) operands."""
     (m, n), p = a.shape, b.shape[1]
     work = (m + _PADDING) * (n + _PADDING) * (p + _PADDING)
-    return work <= SMALL and n <= _MOST_TERMS and _are_readable(a, b)
+    return work <= SMALL and n <= _MOST_TERMS and _is_readable(a) and _is_readable(b)
 
 
 def total(x: Tensor) -> float | None:
     """The sum of a matrix's absolute values, if the helper takes it."""
-    return native.total(x) if x.ndim == 2 and x.numel() <= _MOST_SUMMED and _are_readable(x, x) else None
+    return native.total(x) if x.ndim == 2 and x.numel() <= _MOST_SUMMED and _is_readable(x) else None
 
 
 def row_order(x: Tensor, norm: str) -> Tensor:

@@ -35,6 +35,7 @@ class Slices(Partition):
         self.sizes = config.class_sizes if ranked else (self.blocks,)
         self.shares = config.class_shares if ranked else None
         self.edges = functools.lru_cache(256)(self._find_edges)
+        self._spans = functools.lru_cache(4096)(lambda length, blocks: spans(self.edges(length), blocks))
 
     def _find_edges(self, length: int) -> list[int]:
         """Where each block starts, and the last one stops, among `length` ordered indices."""
@@ -59,8 +60,7 @@ class Slices(Partition):
         return descending(index_weights(a, b, self.norm))
 
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        edges = self.edges(a.shape[1])
-        where = spans(edges, plan.blocks)
+        where = self._spans(a.shape[1], plan.blocks)
         if not where:
             return a.new_zeros(a.shape[0], b.shape[1])
         if not self.ranked and plan.gains is None:  # neighbouring blocks need no gathering
@@ -71,7 +71,7 @@ class Slices(Partition):
             return result
         scale = None
         if plan.gains is not None:
-            blocks = list(plan.blocks)
+            blocks, edges = list(plan.blocks), self.edges(a.shape[1])
             scale = plan.gains[blocks].repeat([edges[k + 1] - edges[k] for k in blocks])
         if self.ranked and host.serves(a, b):
             return host.native.slice_product(a, b, self.norm == "l2", where, scale)

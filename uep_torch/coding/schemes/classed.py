@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 from abc import abstractmethod
 
 import numpy as np
@@ -57,11 +58,15 @@ class ClassedScheme(Scheme):
     def few_coefficients(self, plan: Plan, workers: list[int], blocks: range) -> list[list[float]] | None:
         if len(workers) * len(blocks) > FEW:
             return None
-        rows, holds = Normals(plan.seed).some(workers, blocks, self.blocks), self.windows.item
-        return [
-            [value * holds(plan.windows[worker], block) for value, block in zip(row, blocks, strict=True)]
-            for row, worker in zip(rows, workers, strict=True)
-        ]
+        rows = Normals(plan.seed).some(workers, blocks, self.blocks)
+        for row, worker in zip(rows, workers, strict=True):
+            held = self._held[self._window_at(plan.draws[self.workers + worker])]
+            row[:] = map(operator.mul, row, held[blocks.start : blocks.stop])
+        return rows
+
+    @functools.cached_property
+    def _held(self) -> list[list[bool]]:
+        return self.windows.tolist()
 
     def outcome(self, plan: Plan, replies: list[int]) -> Outcome:
         """Unless coefficients have a say, it follows from the replies' windows, and so is remembered."""

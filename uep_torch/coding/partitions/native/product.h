@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include <cstring>
+#include <memory>
 
 #include "matrix.h"
 
@@ -20,50 +20,47 @@ template <typename T, Size BYTES>
                                                const Matrix& out) {
     typedef T Vector __attribute__((vector_size(BYTES), aligned(sizeof(T)), may_alias));
     constexpr Size HEIGHT = 4, WIDTH = 2 * BYTES / sizeof(T);
-    const Size m = part.rows.size(), p = part.columns.size(), height = m + HEIGHT;
-    std::vector<T> left(height * part.inner.size());
-    std::vector<const T*> b_rows;
-    b_rows.reserve(part.inner.size());
-    for (size_t k = 0; k < part.inner.size(); ++k) {
+    const Size m = part.rows.size(), p = part.columns.size(), most = part.inner.size();
+    const Size height = m + HEIGHT, width = (p + WIDTH - 1) / WIDTH * WIDTH;
+    const bool whole_rows = p == b.columns && std::is_sorted(part.columns.begin(), part.columns.end());
+
+    // Both operands are packed as n rows, padded with zeros.
+    const std::unique_ptr<T[]> memory(new T[most * (height + width) + HEIGHT * width]);
+    T *const left = memory.get(), *const right = left + most * height, *const strip = right + most * width;
+    Size n = 0;
+    for (Size k = 0; k < most; ++k) {
         const T *from = a.at<T>(0, part.inner[k]), scale = part.inner_scale.empty() ? 1 : part.inner_scale[k];
-        T* to = &left[b_rows.size() * height];
+        T* to = left + n * height;
         for (Size i = 0; i < m; ++i) to[i] = scale * from[part.rows[i] * a.row_step];
-        if (!part.finite || std::any_of(to, to + m, [](T value) { return value != 0; }))
-            b_rows.push_back(b.at<T>(part.inner[k], 0));
+        if (part.finite && std::all_of(to, to + m, [](T value) { return value == 0; })) continue;
+        std::fill_n(to + m, HEIGHT, 0);
+        from = b.at<T>(part.inner[k], 0), to = right + n++ * width;
+        if (whole_rows && b.column_step == 1)
+            std::copy_n(from, p, to);
+        else
+            for (Size j = 0; j < p; ++j) to[j] = from[part.columns[j] * b.column_step];
+        std::fill(to + p, to + width, 0);
     }
-    const Size n = b_rows.size();
-    std::vector<T> right(n * WIDTH);
-    for (Size first = 0; first < p; first += WIDTH) {
-        const Size width = std::min(WIDTH, p - first);
-        const int64_t* columns = &part.columns[first];
-        bool adjacent = width == WIDTH;
-        for (Size j = 1; j < width; ++j) adjacent &= columns[j] == columns[0] + j;
-        for (Size k = 0; k < n; ++k) {
-            const T* row = b_rows[k];
-            if (adjacent && b.column_step == 1)
-                std::memcpy(&right[k * WIDTH], row + columns[0], 2 * BYTES);
-            else
-                for (Size j = 0; j < width; ++j) right[k * WIDTH + j] = row[columns[j] * b.column_step];
-        }
-        for (Size top = 0; top < m; top += HEIGHT) {
+
+    for (Size top = 0; top < m; top += HEIGHT) {
+        for (Size first = 0; first < p; first += WIDTH) {
             Vector sums[HEIGHT][2] = {};
             for (Size k = 0; k < n; ++k) {
-                const Vector* row = reinterpret_cast<const Vector*>(&right[k * WIDTH]);
+                const Vector* row = reinterpret_cast<const Vector*>(right + k * width + first);
                 for (Size i = 0; i < HEIGHT; ++i)
                     for (Size j = 0; j < 2; ++j) sums[i][j] += left[k * height + top + i] * row[j];
             }
-            T tile[HEIGHT][WIDTH];
             for (Size i = 0; i < HEIGHT; ++i)
-                for (Size j = 0; j < 2; ++j) reinterpret_cast<Vector*>(tile[i])[j] = sums[i][j];
-            for (Size i = 0; i < std::min(HEIGHT, m - top); ++i) {
-                T* row = out.at<T>(part.rows[top + i], 0);
-                if (!part.column_scale.empty())
-                    for (Size j = 0; j < width; ++j) tile[i][j] *= T(part.column_scale[first + j]);
-                if (adjacent)
-                    std::memcpy(row + columns[0], tile[i], 2 * BYTES);
-                else
-                    for (Size j = 0; j < width; ++j) row[columns[j]] = tile[i][j];
-            }
+                for (Size j = 0; j < 2; ++j)
+                    reinterpret_cast<Vector*>(strip + i * width + first)[j] = sums[i][j];
+        }
+        for (Size i = 0; i < std::min(HEIGHT, m - top); ++i) {
+            T *from = strip + i * width, *to = out.at<T>(part.rows[top + i], 0);
+            for (size_t j = 0; j < part.column_scale.size(); ++j) from[j] *= T(part.column_scale[j]);
+            if (whole_rows)
+                std::copy_n(from, p, to);
+            else
+                for (Size j = 0; j < p; ++j) to[part.columns[j]] = from[j];
         }
     }
 }
