@@ -86,11 +86,11 @@ def test_the_helper_takes_the_mnist_layers_and_no_large_one():
 
 def test_tensors_without_plain_memory_are_left_to_torch():
     x, verdicts = torch.ones(3, 3), []
-    torch.vmap(lambda each: verdicts.append(host.serves(each, x)) or each)(x[None])
+    torch.vmap(lambda each: verdicts.append(host.is_small(each, x)) or each)(x[None])
     freed = x.clone()
     freed_view = freed[:, 1:]
     freed.untyped_storage().resize_(0)
-    verdicts += [host.serves(x, other) for other in (freed, freed_view, x.to_sparse(), x.to("meta"))]
+    verdicts += [host.is_small(x, other) for other in (freed, freed_view, x.to_sparse(), x.to("meta"))]
     assert verdicts == [False] * 5
 
 
@@ -119,6 +119,16 @@ def test_a_backward_pass_leaves_storage_resizable(fields):
     layer(x).square().sum().backward()
     assert x.grad.any() and layer.weight.grad.any()
     assert all(each.untyped_storage().resizable() for each in (x, x.grad, layer.weight, layer.weight.grad))
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+def test_weighted_keeps_its_small_route_without_the_helper(backend, monkeypatch):
+    monkeypatch.setattr(host, "BUILT", False)
+    monkeypatch.setattr(host, "native", None, raising=False)
+    config = uep.UEPConfig(scheme="weighted", tmax=2, backend=backend)
+    found, wanted = by_both_routes(torch.randn(5, 60), torch.randn(60, 4), config)
+    assert wanted.any()
+    torch.testing.assert_close(found, wanted)
 
 
 def test_the_library_works_without_the_helper():

@@ -39,7 +39,7 @@ class IndexCopies(Partition):
 
         Copy c goes to worker c mod W. No index has more than W copies, so no worker holds one twice.
         """
-        if host.serves(a, b):
+        if host.is_small(a, b):
             ranked, edges = self._small_deal(a, b)
             return torch.from_numpy(ranked), torch.from_numpy(edges)
         n = a.shape[1]
@@ -67,12 +67,12 @@ class IndexCopies(Partition):
         for worker in plan.replies:
             replied[1 + worker :: self.workers] = 1
         before = replied.cumsum()  # [c] copies that arrived, among the first c
-        if host.serves(a, b):
+        if host.is_small(a, b):
             ranked, bounds = self._small_deal(a, b)
             counts = before[bounds]
             shares = (counts[1:] - counts[:-1]) / (bounds[1:] - bounds[:-1])
             (some,) = shares.nonzero()
-            return host.native.inner_product(a, b, ranked[some], shares[some] * factor)
+            return host.inner_product(a, b, ranked[some], shares[some] * factor)
         order, edges = self.deal(a, b)
         arrived = upload(before, a).index_select(0, edges).diff()
         scale = arrived.double().div_(edges.diff()).mul_(factor).to(a.dtype)

@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import inner
+from .ranking import descending, upload
+
 try:
     from . import _native as native
 except ImportError:
@@ -18,7 +21,7 @@ except ImportError:
 else:
     BUILT = True
 
-__all__ = ["BUILT", "index_order", "native", "row_order", "serves", "total"]
+__all__ = ["BUILT", "index_order", "inner_product", "is_small", "native", "row_order", "serves", "total"]
 
 #: Multiply-adds past which torch's threads and blocked kernels win.
 SMALL = 1 << 25
@@ -35,7 +38,7 @@ _modes, _tracing = torch._C._len_torch_dispatch_stack, torch._C._is_tracing
 
 def _is_readable(x: Tensor) -> bool:
     """Whether the tensor's memory holds its values, and nothing is recording what torch does with them."""
-    if not (BUILT and type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES) or _modes() or _tracing():
+    if not (type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES) or _modes() or _tracing():
         return False
     try:  # a view of no memory, such as of autograd's lazy zeros, gives its offset as its address
         return x.data_ptr() > x.storage_offset() * x.itemsize and not x.is_neg()
@@ -43,16 +46,21 @@ def _is_readable(x: Tensor) -> bool:
         return False
 
 
-def serves(a: Tensor, b: Tensor) -> bool:
-    """Whether the helper takes these (m, n) and (n, p) operands."""
+def is_small(a: Tensor, b: Tensor) -> bool:
+    """Whether these (m, n) and (n, p) operands are small, plain, real and on the CPU."""
     (m, n), p = a.shape, b.shape[1]
     work = (m + _PADDING) * (n + _PADDING) * (p + _PADDING)
     return work <= SMALL and n <= _MOST_TERMS and _is_readable(a) and _is_readable(b)
 
 
+#: Whether the helper takes these operands.
+serves = is_small if BUILT else lambda a, b: False
+
+
 def total(x: Tensor) -> float | None:
     """The sum of a matrix's absolute values, if the helper takes it."""
-    return native.total(x) if x.ndim == 2 and x.numel() <= _MOST_SUMMED and _is_readable(x) else None
+    taken = BUILT and x.ndim == 2 and x.numel() <= _MOST_SUMMED and _is_readable(x)
+    return native.total(x) if taken else None
 
 
 def row_order(x: Tensor, norm: str) -> Tensor:
@@ -61,5 +69,14 @@ def row_order(x: Tensor, norm: str) -> Tensor:
 
 def index_order(a: Tensor, b: Tensor, norm: str) -> tuple[np.ndarray, np.ndarray]:
     """The inner indices from the heaviest down, and each index's weight."""
+    if not BUILT:
+        found = inner.index_weights(a, b, norm)
+        return descending(found).numpy(), found.numpy().astype(float)
     order, weights = native.index_order(a, b, norm == "l2")
     return np.frombuffer(order, np.int64), np.frombuffer(weights)
+
+
+def inner_product(a: Tensor, b: Tensor, index: np.ndarray, scale: np.ndarray) -> Tensor:
+    if not BUILT:
+        return inner.inner_product(a, b, torch.from_numpy(index), upload(scale, a))
+    return native.inner_product(a, b, index, scale)
