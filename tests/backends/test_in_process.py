@@ -137,8 +137,8 @@ def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
 
 
 def test_a_planted_wait_is_caught(monkeypatch):
-    real = tiles.descending
-    monkeypatch.setattr(tiles, "descending", lambda values: (values.sum().item(), real(values))[1])
+    real = host.descending
+    monkeypatch.setattr(host, "descending", lambda values: (values.sum().item(), real(values))[1])
     with pytest.raises(DataDependentOutputException):
         on_fake_cuda("simulated", {})
 

@@ -29,6 +29,7 @@ def by_both_routes(a, b, config, seed=0):
     for small in (host.SMALL, 0):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(host, "SMALL", small)
+            patch.setattr(host, "ranked", ranking.descending)
             torch.manual_seed(seed)
             result = uep.matmul(a, b, config)
         yield result
@@ -63,8 +64,8 @@ def test_the_helper_agrees_with_the_general_route(shape, layouts, dtype, zeros, 
 @needs_helper
 @given(st.lists(st.floats(width=32) | st.sampled_from([0, 1]), min_size=1, max_size=300))
 def test_the_helper_ranks_as_torch_does(values):
-    x = torch.tensor(values, dtype=torch.float32)
-    assert torch.equal(host.row_order(x[:, None], "l1"), ranking.descending(x.abs()))
+    weights = torch.tensor(values, dtype=torch.float32).abs()
+    assert torch.equal(host.ranked(weights), ranking.descending(weights))
 
 
 @pytest.mark.parametrize("bad", [math.inf, math.nan])

@@ -15,7 +15,7 @@ from ..plan import Plan, Shape
 from . import host
 from .base import Batch, Cut, Partition, batches
 from .inner import InnerCut, index_weights, inner_product
-from .ranking import cuts, descending, spans, take_spans, upload
+from .ranking import cuts, spans, take_spans, upload
 
 if TYPE_CHECKING:
     from ...config import UEPConfig
@@ -57,7 +57,7 @@ class Slices(Partition):
             return torch.arange(a.shape[1], device=a.device)
         if host.serves(a, b):
             return torch.from_numpy(host.index_order(a, b, self.norm)[0])
-        return descending(index_weights(a, b, self.norm))
+        return host.ranked(index_weights(a, b, self.norm))
 
     def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
         where = self._spans(a.shape[1], plan.blocks)

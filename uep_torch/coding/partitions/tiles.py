@@ -15,7 +15,7 @@ from ..normals import Normals
 from ..plan import Plan, Shape, working_dtype
 from . import host
 from .base import Batch, Cut, Partition, batches
-from .ranking import chunk_elements, cuts, descending, gather, spans, take_spans, upload, weights
+from .ranking import chunk_elements, cuts, gather, spans, take_spans, upload, weights
 
 if TYPE_CHECKING:
     from ...config import UEPConfig
@@ -66,7 +66,7 @@ class Tiles(Partition):
             return torch.arange(a.shape[0], device=a.device), torch.arange(b.shape[1], device=a.device)
         if host.serves(a, b):
             return host.row_order(a, self.norm), host.row_order(b.t(), self.norm)
-        return descending(weights(a, 1, self.norm)), descending(weights(b, 0, self.norm))
+        return host.ranked(weights(a, 1, self.norm)), host.ranked(weights(b, 0, self.norm))
 
     def _find_bands(
         self, blocks: tuple[int, ...], gains: bytes | None, flipped: bool, m: int, p: int
