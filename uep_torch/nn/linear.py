@@ -89,17 +89,17 @@ class _Linear(torch.autograd.Function):
     ) -> Tensor:
         needs = ctx.needs_input_grad
         ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
-        ctx.how = how, seed
+        ctx.gradients, ctx.seed = how, seed
         return F.linear(x, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weight), (gradients, seed) = ctx.saved_tensors, ctx.how
-        if needs_autograd(gradients, grad):
+        x, weight = ctx.saved_tensors
+        if needs_autograd(ctx.gradients, grad):
             grad_x = None if weight is None else grad.mm(weight.conj())
             grad_weight = None if x is None else grad.t().mm(x.conj())
         else:
-            grad_x, grad_weight = _coded_gradients(gradients, seed.item(), grad, x, weight)
+            grad_x, grad_weight = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight)
         return grad_x, grad_weight, grad.sum(0) if ctx.needs_input_grad[2] else None, None, None
 
 

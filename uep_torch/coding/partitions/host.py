@@ -21,18 +21,6 @@ except ImportError:
 else:
     BUILT = True
 
-__all__ = [
-    "BUILT",
-    "index_order",
-    "inner_product",
-    "is_small",
-    "native",
-    "ranked",
-    "row_order",
-    "serves",
-    "total",
-]
-
 #: Multiply-adds past which torch's threads and blocked kernels win.
 SMALL = 1 << 25
 #: Added to each dimension in that count, because a thin product is mostly ranking and copying.

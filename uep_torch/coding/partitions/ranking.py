@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 
 #: Elements in a temporary. Pieces this small stay in a CPU's cache and keep peak memory low.
 CHUNK = 1 << 19
-Indices = TypeVar("Indices", Tensor, np.ndarray)
 
 
 def chunk_elements(x: Tensor) -> int:
@@ -73,11 +71,10 @@ def spans(edges: Sequence[int], parts: Iterable[int]) -> list[tuple[int, int]]:
     return joined
 
 
-def take_spans(order: Indices, where: Sequence[tuple[int, int]]) -> Indices:
+def take_spans(order: Tensor, where: Sequence[tuple[int, int]]) -> Tensor:
     if len(where) == 1:
         return order[where[0][0] : where[0][1]]
-    pieces = [order[start:stop] for start, stop in where]
-    return torch.cat(pieces) if isinstance(order, Tensor) else np.concatenate(pieces)
+    return torch.cat([order[start:stop] for start, stop in where])
 
 
 def gather(x: Tensor, dim: int, index: Tensor) -> Tensor:
