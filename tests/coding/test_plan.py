@@ -27,6 +27,10 @@ def test_coefficients_are_independent_standard_normals():
     assert np.abs(np.corrcoef(draws.T) - np.eye(12)).max() < 4.5 / math.sqrt(4000)
 
 
+def test_a_long_stream_starts_as_a_short_one_does():
+    np.testing.assert_allclose(Normals(3).matrix(500, 4)[:2], Normals(3).matrix(2, 4), rtol=1e-12)
+
+
 @pytest.mark.parametrize("scheme", ["now", "ew"])
 def test_a_few_coefficients_are_those_of_the_whole_matrix(scheme):
     for seed in range(20):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import struct
 from collections.abc import Iterable
@@ -25,15 +26,19 @@ class Normals:
     """
 
     def __init__(self, seed: int) -> None:
-        self._hash = shake_128(b"normals %d" % seed)
+        self._key = b"normals %d" % seed
+
+    def _draws(self, count: int) -> bytes:
+        # OpenSSL's hash is slower to start, but several times quicker once it runs.
+        return (shake_128 if count <= 256 else hashlib.shake_128)(self._key).digest(_PAIR.size * count)
 
     def matrix(self, rows: int, columns: int) -> np.ndarray:
-        draws = np.frombuffer(self._hash.digest(_PAIR.size * rows * columns), "<u4")
+        draws = np.frombuffer(self._draws(rows * columns), "<u4")
         return _box_muller(np, draws[::2], draws[1::2]).reshape(rows, columns)
 
     def some(self, rows: list[int], columns: Iterable[int], width: int) -> list[list[float]]:
         """These rows and columns of a `matrix` that has `width` columns."""
-        draws = self._hash.digest(_PAIR.size * width * (max(rows) + 1))
+        draws = self._draws(width * (max(rows) + 1))
         return [
             [_box_muller(math, *_PAIR.unpack_from(draws, _PAIR.size * (i * width + j))) for j in columns]
             for i in rows
