@@ -1,0 +1,90 @@
+"""What was written against, and stored by, commit f5dfb73. The files in `v1/` were made by that commit."""
+
+import csv
+import json
+import math
+import runpy
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import uep_torch as uep
+
+V1 = Path(__file__).with_name("v1")
+PROGRAM = runpy.run_path(str(V1 / "program.py"))
+KILLED = "train mnist --offline --lr 0.05 --tmax 2 --epochs 4 --epoch-steps 10 --shuffle --eval-every 5"
+COMPARED = "compare --offline --lr 0.05 --epochs 1 --epoch-steps 6 --eval-every 3 --schemes exact ew --tmax 1"
+
+
+def assert_same(found, wanted, where=""):
+    if isinstance(wanted, dict):
+        assert found.keys() == wanted.keys()
+        for key in wanted:
+            assert_same(found[key], wanted[key], f"{where}/{key}")
+    elif isinstance(wanted, list):
+        assert len(found) == len(wanted), where
+        for pair in zip(found, wanted, strict=True):
+            assert_same(*pair, where)
+    else:
+        assert found == (pytest.approx(wanted, abs=1e-9) if isinstance(wanted, float) else wanted), where
+
+
+@pytest.fixture
+def runs():
+    with tarfile.open(V1 / "runs.tar.xz") as archive:
+        archive.extractall(filter="data")
+
+
+def test_the_program_gives_the_same_replies_blocks_and_times():
+    assert_same(PROGRAM["main"](), json.loads((V1 / "expected.json").read_text()))
+
+
+def test_every_flag_is_still_there(uep_command):
+    for command, flags in json.loads((V1 / "flags.json").read_text()).items():
+        words = uep_command(command, "--help").replace(",", " ").split()
+        assert not set(flags) - set(words), command
+
+
+def test_a_pickled_model_opens_whole_and_trains_as_it_did():
+    ours = [getattr(uep, name) for name in uep.__all__ if isinstance(getattr(uep, name), type)]
+    # That release kept a NumPy array of sorted times in an `Empirical`.
+    arrays = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, np.dtypes.Float64DType]
+    with torch.serialization.safe_globals([*ours, *arrays, torch.nn.Sequential, torch.nn.Flatten]):
+        saved = torch.load(V1 / "model.pt")
+    model, pairs = saved["model"], zip(PROGRAM["NAMES"][::-1], PROGRAM["VARIANTS"].values(), strict=True)
+    assert [layer.config for layer in model[2:]] == [uep.UEPConfig(scheme=s, **f) for s, f in pairs]
+    assert repr(saved["remote"].config.backend).startswith("DaskBackend(inject_delays=True, timeout=7.0")
+    torch.manual_seed(1)
+    with uep.observe(error=True) as seen:
+        model(PROGRAM["matrix"](5, 9).view(5, 1, 3, 3)).sin().sum().backward()
+    assert_same(PROGRAM["facts"](seen), saved["products"])
+
+
+def test_saved_times_open():
+    assert uep.Empirical.from_file(V1 / "times.csv").times == (1e-5, 0.1 + 0.2, 4, math.inf)
+
+
+@pytest.mark.parametrize("where", ["", "--run-dir runs/mnist/ew-rxc-tmax2-seed0"])
+def test_a_killed_run_resumes_to_the_unbroken_one(runs, uep_command, where):
+    uep_command(KILLED, "--threads 1 --resume", where)
+    (folder,) = Path("runs/mnist").iterdir()
+    found, wanted = (
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in (folder / "metrics.csv", Path("unbroken.csv"))
+    )
+    assert len(found) == len(wanted) == 40
+    for ours, theirs in zip(found, wanted, strict=True):
+        for name in ("step", "simulated_time", "recovered", "dense1_replies", "train_loss"):
+            assert float(ours[name]) == pytest.approx(float(theirs[name]), rel=1e-4)
+
+
+def test_a_compare_folder_is_read_and_not_run_again(runs, uep_command):
+    before = {path: path.read_bytes() for path in Path("runs/compare").glob("*/seed0/*")}
+    printed = uep_command(COMPARED, "--seeds 0 --baselines --jobs 1")
+    assert before == {path: path.read_bytes() for path in before}
+    new = {path.parts[2] for path in Path("runs/compare").glob("*/seed0/*") if path not in before}
+    assert all("factored" in name for name in new)  # a baseline that the release did not have
+    assert "| 0.104 " in printed and "| 170 " in printed
