@@ -25,7 +25,7 @@ bench-cluster: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml $(wildcard uep_torch/coding/partitions/native/*)
+.venv/installed: pyproject.toml $(wildcard uep_torch/csrc/*)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

@@ -19,14 +19,13 @@ import psutil
 import torch
 
 import uep_torch as uep
-from uep_torch.backends.coded import Codec
-from uep_torch.coding import draw_plan
+from uep_torch.backends.codec import Codec
 from uep_torch.experiments import report
-from uep_torch.experiments.cluster import local_cluster
 from uep_torch.experiments.errors import UserError
-from uep_torch.experiments.parallel import placed, run_one
 from uep_torch.experiments.report import Record
 from uep_torch.experiments.settings import Settings
+from uep_torch.experiments.sweeps.parallel import placed, run_one
+from uep_torch.experiments.training.cluster import local_cluster
 
 WORKERS = 15
 #: The weight gradient of MNIST's first layer.
@@ -102,12 +101,12 @@ def traffic(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
     for scheme in ("uncoded", "repetition", "mds", "now", "ew", "weighted"):
         record = {"scheme": scheme}
         for partition in ("rxc", "cxr"):
-            config = uep.UEPConfig(scheme=scheme, partition=partition, tmax=math.inf)
-            plans = [draw_plan(config, seed, MNIST_PRODUCT, a.dtype) for seed in range(100)]
+            server = uep.UEPConfig(scheme=scheme, partition=partition).server
+            plans = [server.plan(seed, "matmul", MNIST_PRODUCT, a.dtype) for seed in range(100)]
             sizes = [
                 (batch.left.nbytes + batch.right.nbytes, torch.bmm(batch.left, batch.right).nbytes)
                 for plan in plans
-                for batch in Codec(a, b, plan).encode(plan.replies)
+                for batch in Codec(a, b, server.scheme, plan).tasks.batches(range(server.scheme.workers))
             ]
             for way, total in zip(("sent", "received"), np.sum(sizes, 0), strict=True):
                 record[f"{partition} {way}"] = f"{total / len(plans) / 1e3:,.0f}"

@@ -21,8 +21,9 @@ from torch import Tensor, nn
 
 import uep_torch as uep
 from uep_torch.checks import missing_device
-from uep_torch.coding.partitions import host
-from uep_torch.experiments import data, models, report
+from uep_torch.experiments import data, report
+from uep_torch.experiments.training import models
+from uep_torch.kernels import helper
 
 Shape = tuple[int, int, int]
 WIDE, LARGE, TEN_WIDE = (64, 7200, 512), (1024, 2048, 2048), (640, 7200, 512)
@@ -154,8 +155,8 @@ def main() -> None:
         columns["×".join(map(str, shape))] = ratios(runs, rounds)
     for shape in (WIDE, LARGE):
         columns["memory, " + "×".join(map(str, shape))] = memory(shape, device, rounds)
-    helper = f"{'with' if host.BUILT else 'without'} the compiled helper"
-    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {helper}")
+    built = f"{'with' if helper.BUILT else 'without'} the compiled helper"
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {built}")
     print(
         report.table(
             [{"config": name, **{title: cells[name] for title, cells in columns.items()}} for name in names]

@@ -8,8 +8,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
+import uep_torch as uep
 from uep_torch.cli import main
-from uep_torch.experiments import data
+from uep_torch.experiments import data, plugins
+from uep_torch.registry import BUILT_IN, SCHEMES
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -24,6 +26,32 @@ def isolated(tmp_path, monkeypatch):
     data.load.cache_clear()
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    yield
+    plugins.loaded.clear()
+    for added in SCHEMES.keys() - BUILT_IN:
+        del SCHEMES[added]
+
+
+class Halves(uep.Scheme):
+    """Even workers get some rows, chosen at random, and odd ones the rest, so replies differ in shape."""
+
+    def encode(self, a, b, plan):
+        order = torch.from_numpy(plan.rng().permutation(len(a)))
+        parts = order[: len(a) // 3], order[len(a) // 3 :]
+        return [(a[parts[worker % 2]], b) for worker in range(self.workers)], order
+
+    def enough(self, replied, plan):
+        return len({worker % 2 for worker in replied}) == 2
+
+    def decode(self, replies, state):
+        parts = {worker % 2: reply for worker, reply in replies.items()}
+        return torch.cat([parts[0], parts[1]])[state.argsort()]
+
+
+@pytest.fixture
+def halves():
+    uep.register_scheme("halves", Halves)
+    return Halves
 
 
 @pytest.fixture

@@ -1,39 +1,82 @@
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import uep_torch
 
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "nn", "product", "observing", "backends", "analysis",
-    "coding", "config", "latency", "files", "checks", "registry",
+    "__main__", "cli", "experiments", "__init__", "nn", "product", "observing", "analysis", "config",
+    "registry", "backends", "server", "coding", "latency", "kernels", "files", "checks", "torch_internals",
 ]  # fmt: skip
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+TREES = {module: ast.parse(path.read_text()) for module, path in PATHS.items()}
 
 
-def imported_layers(path):
-    """The layers that a file imports when it runs. Imports for type checking alone do not count."""
-    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
-    body = [n for n in ast.parse(path.read_text()).body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
-    for node in ast.walk(ast.Module(body, [])):
-        if isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from (
-                f"{module}.{each.name}".split(".")[1] for each in node.names if module.startswith("uep_torch")
+def imports(module):
+    """The modules of ours that one imports anywhere: in functions and for type checking too."""
+    package = ".".join(PATHS[module].relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names if each.name in PATHS)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for each in node.names:
+                if source in PATHS and each.name != "_native":
+                    yield f"{source}.{each.name}" if f"{source}.{each.name}" in PATHS else source
+
+
+def layer(module):
+    return LAYERS.index([*module.split("."), "__init__"][1])
+
+
+def modules_with(text):
+    return {module.removeprefix("uep_torch.") for module, path in PATHS.items() if text in path.read_text()}
+
+
+def test_no_module_lies_on_an_import_cycle():
+    graph = {module: set(imports(module)) for module in PATHS}
+    assert "uep_torch.product" in graph["uep_torch.nn.gradients"]
+    graphlib.TopologicalSorter(graph).prepare()
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter({**graph, "uep_torch.coding.plan": {"uep_torch.config"}}).prepare()
+
+
+def test_each_part_stands_only_on_those_below_it():
+    assert not [(user, used) for user in PATHS for used in imports(user) if layer(used) < layer(user)]
+
+
+def test_importing_a_module_fills_no_table():
+    def fills(node):
+        if isinstance(node, ast.Assign | ast.AugAssign):
+            return any(
+                isinstance(each, ast.Subscript) for each in getattr(node, "targets", None) or [node.target]
             )
+        called = ast.unparse(node.value.func) if isinstance(getattr(node, "value", None), ast.Call) else ""
+        return called.endswith((".update", ".append", ".setdefault", ".add", "register_scheme"))
+
+    assert fills(ast.parse("TABLE['name'] = 1").body[0]) and fills(ast.parse("TABLE.update(a=1)").body[0])
+    assert not [(module, node.lineno) for module, tree in TREES.items() for node in tree.body if fills(node)]
 
 
-def test_imports_go_one_way():
-    edges = {
-        (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), layer)
-        for path in PACKAGE.rglob("*.py")
-        for layer in imported_layers(path)
-    }
-    assert ("nn", "product") in edges
-    assert not {(user, used) for user, used in edges if LAYERS.index(used) < LAYERS.index(user)}
+def test_only_kernels_know_of_the_compiled_helper():
+    users = {module for module in PATHS if "uep_torch.kernels.helper" in imports(module)}
+    assert users and all(module.startswith("uep_torch.kernels.") for module in users)
+    assert modules_with("_native") == {"kernels.helper"}
+
+
+def test_private_attributes_of_torch_and_of_the_config_stay_in_one_module_each():
+    assert modules_with("torch._") == {"torch_internals"}
+    assert not modules_with("config._")
 
 
 def test_importing_the_library_loads_nothing_heavy():

@@ -9,7 +9,6 @@ import pytest
 import uep_torch as uep
 from uep_torch.cli import build_parser
 from uep_torch.experiments.settings_file import FIELDS
-from uep_torch.registry import SCHEMES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,13 +22,9 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_a_pages_snippets_run_in_order(page):
-    namespace, schemes = {"__name__": "__main__"}, dict(SCHEMES)
-    try:
-        for snippet in blocks(page, "python"):
-            exec(compile(snippet, page.name, "exec"), namespace)
-    finally:
-        for added in SCHEMES.keys() - schemes.keys():
-            del SCHEMES[added]
+    namespace = {"__name__": "__main__"}
+    for snippet in blocks(page, "python"):
+        exec(compile(snippet, page.name, "exec"), namespace)
     assert namespace["uep"] is uep
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.latency import parse_latency
+from uep_torch.latency.specs import parse_latency
 
 
 @pytest.mark.parametrize(

@@ -2,17 +2,25 @@
 
 from . import analysis
 from .backends import DaskBackend
+from .coding.plan import Plan
+from .coding.scheme import Scheme
 from .config import UEPConfig
-from .latency import Empirical, Exponential, Pareto, ShiftedExponential
+from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential
 from .nn import UEPConv2d, UEPLinear, convert
 from .observing import observe
 from .product import matmul
+from .registry import register_scheme
+
+__version__ = "0.2.0"
 
 __all__ = [
     "DaskBackend",
     "Empirical",
     "Exponential",
+    "Latency",
     "Pareto",
+    "Plan",
+    "Scheme",
     "ShiftedExponential",
     "UEPConfig",
     "UEPConv2d",
@@ -21,4 +29,5 @@ __all__ = [
     "convert",
     "matmul",
     "observe",
+    "register_scheme",
 ]

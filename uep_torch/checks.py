@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
 import re
@@ -29,6 +30,15 @@ def is_non_negative(value: Any) -> bool:
 
 def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def unknown(kind: str, name: object, choices: Iterable[str], *, list_choices: bool = True) -> str:
+    """The message for a name that is not among `choices`, with the nearest one if it is close."""
+    names = list(choices)
+    message = f"unknown {kind} {name!r}"
+    if close := difflib.get_close_matches(str(name).lower(), names, n=1):
+        message += f" (did you mean {close[0]!r}?)"
+    return f"{message}; choose from {', '.join(names)}" if list_choices else message
 
 
 _ITEM = "\n  - "

@@ -6,17 +6,19 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
-from .checks import is_count, is_non_negative, is_number, is_positive, refuse
+from .backends import IN_PROCESS, Backend
+from .checks import is_count, is_non_negative, is_number, is_positive, refuse, unknown
+from .coding.layout import Layout
+from .coding.partitions import PARTITIONS
 from .latency import Exponential, Latency
-from .registry import BACKENDS, PARTITIONS, SCHEMES, unknown
-
-if TYPE_CHECKING:
-    from .backends import Backend
-    from .coding import Scheme
+from .latency.arrivals import Arrivals
+from .latency.waiting import WaitingRule
+from .registry import SCHEMES
+from .server import Server
 
 FORMAT_VERSION = 1
 MAX_WORKERS = 4096
@@ -30,7 +32,8 @@ class UEPConfig:
     """Settings of one coded product. Frozen and checked when built; vary one with `dataclasses.replace`.
 
     Args:
-        scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew` or `weighted`.
+        scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew`, `matdot`, `weighted`,
+            or a name given to `register_scheme`.
         partition: `rxc` cuts the result into tiles; `cxr` cuts the inner dimension.
         tmax: The deadline, from 0 to `inf`.
         workers: The number of workers, or None for the scheme's default.
@@ -83,11 +86,36 @@ class UEPConfig:
             object.__setattr__(self, name, value)
         faults = _field_problems(self)
         refuse("UEPConfig", [*faults.values(), *_joint_problems(self, set(faults))])
+        object.__setattr__(self, "_scheme_class", SCHEMES[self.scheme])  # the name may be registered again
 
     @functools.cached_property
-    def _scheme(self) -> Scheme:
-        """The scheme's tables for this config, built once and shared by every product."""
-        return SCHEMES[self.scheme](self)
+    def server(self) -> Server:
+        """The scheme and the waiting rule that the fields describe. It is for the library's own use."""
+        kind = vars(self)["_scheme_class"]
+        partition = kind.fixed_partition or self.partition
+        blocks = math.prod(self.grid) if PARTITIONS[partition].uses_grid else sum(self.class_sizes)
+        default = kind.default_workers(blocks)
+        workers = default and (self.workers or default)
+        cutting = ("grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding")
+        shared = {name: getattr(self, name) for name in cutting}
+        omega = self.omega or (1.0 if self.latency.measured or not workers else blocks / workers)
+        arrivals = Arrivals(self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns)
+        return Server(
+            scheme=kind(Layout(blocks=blocks, workers=workers, partition=partition, **shared)),
+            waiting=WaitingRule(arrivals, self.tmax),
+            charge_work=self.charge_work,
+            rescale=self.rescale,
+            device=self.device,
+            key=tuple(value for name, value in self.__getstate__().items() if name != "backend"),
+        )
+
+    @functools.cached_property
+    def lossless(self) -> bool:
+        """Whether every product is exact, whatever the draw. It is for the library's own use."""
+        if self.grad_threshold or self.value_threshold:
+            return False
+        real_workers = isinstance(self.backend, Backend) and self.server.scheme.workers > 0
+        return not real_workers and self.server.surely_exact
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -98,6 +126,15 @@ class UEPConfig:
         if fields.pop("format_version") > FORMAT_VERSION:
             raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
         UEPConfig.__init__(self, **fields)
+
+
+def config_or_default(config: UEPConfig | None) -> UEPConfig:
+    """The config itself, or the default one for None."""
+    if config is None:
+        return UEPConfig()
+    if not isinstance(config, UEPConfig):
+        raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
+    return config
 
 
 def _each(values: Any, test: Callable[[Any], bool]) -> bool:
@@ -119,13 +156,16 @@ def _field_problems(c: UEPConfig) -> dict[str, str]:
     """What is wrong with each field on its own."""
     problems = {}
     choices: dict[str, Iterable[str]] = {
-        "scheme": SCHEMES, "partition": PARTITIONS, "norm": NORMS, "encoding": ENCODINGS, "backend": BACKENDS,
+        "scheme": SCHEMES, "partition": PARTITIONS, "norm": NORMS, "encoding": ENCODINGS,
+        "backend": IN_PROCESS,
     }  # fmt: skip
-    if hasattr(c.backend, "product"):
+    if isinstance(c.backend, Backend):
         del choices["backend"]
     for name, names in choices.items():
         if getattr(c, name) not in list(names):
             problems[name] = unknown(name, getattr(c, name), names)
+    if "scheme" in problems:
+        problems["scheme"] += ", or add your own with register_scheme (on the command line, --plugin FILE.py)"
     if "backend" in problems:
         problems["backend"] += ", or pass DaskBackend(client)"
     rules = {
@@ -178,6 +218,8 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
     if faulty & {"grid", "class_sizes"}:
         return
     tiles, classed = math.prod(c.grid), sum(c.class_sizes)
+    if scheme and scheme.fixed_partition:
+        partition = PARTITIONS[scheme.fixed_partition]
     gridded = partition is None or partition.uses_grid
     if tiles != classed and matters("grid", gridded) and matters("class_sizes", has_classes or not gridded):
         yield f"class_sizes {c.class_sizes} add up to {classed} blocks, but the grid {c.grid} has {tiles}"

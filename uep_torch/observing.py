@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .coding import Plan
+from .coding.plan import Outcome
+from .coding.scheme import Scheme
 
 
 @dataclass(slots=True)
@@ -38,7 +39,7 @@ class Product:
 
 
 # Global and not thread-local, because autograd runs a GPU's backward pass on a thread of its own.
-watchers: dict[object, tuple[list[Product], bool]] = {}
+observers: dict[object, tuple[list[Product], bool]] = {}
 
 
 @contextlib.contextmanager
@@ -49,19 +50,34 @@ def observe(*, error: bool = False) -> Iterator[list[Product]]:
         error: Also measure each relative error. That costs an exact product, and a wait for the device.
     """
     token, products = object(), list[Product]()
-    watchers[token] = (products, error)
+    observers[token] = (products, error)
     try:
         yield products
     finally:
-        del watchers[token]
+        del observers[token]
 
 
-def report(plan: Plan, layer: nn.Module | None, kind: str, a: Tensor, b: Tensor, result: Tensor) -> None:
-    """Tell every open `observe` block of a product of `a` and `b`."""
-    blocks = plan.blocks if plan.scheme.blockwise else ()
-    facts = (layer, kind, plan.scheme.workers, len(plan.replies), blocks, plan.share, plan.end_time())
-    for products, wants_error in tuple(watchers.values()):
-        products.append(Product(*facts, _relative_error(a, b, result) if wants_error else None))
+def report(
+    outcome: Outcome,
+    scheme: Scheme,
+    *,
+    layer: nn.Module | None,
+    operands: tuple[Tensor, Tensor],
+    result: Tensor,
+) -> None:
+    """Tell every open `observe` block of a product."""
+    for products, wants_error in tuple(observers.values()):
+        product = Product(
+            layer=layer,
+            kind=outcome.plan.kind,
+            workers=scheme.workers,
+            replies=len(outcome.replies),
+            blocks=scheme.recovered_blocks(outcome.parts),
+            recovered=outcome.share,
+            time=outcome.time or 0.0,
+            error=_relative_error(*operands, result) if wants_error else None,
+        )
+        products.append(product)
 
 
 def _relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:

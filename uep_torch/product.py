@@ -1,4 +1,4 @@
-"""One approximate product: draw its plan, run it on the backend, and report it."""
+"""One approximate product: draw its plan, find its outcome, multiply, and report it."""
 
 from __future__ import annotations
 
@@ -6,63 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from . import backends, observing  # noqa: F401 - backends registers their names
-from .checks import check_operands
-from .coding import draw_plan
-from .config import UEPConfig
-from .registry import BACKENDS
+from . import observing
+from .analysis import chances
+from .backends import IN_PROCESS
+from .checks import check_operands, missing_device
+from .coding.plan import Outcome, Plan
+from .config import UEPConfig, config_or_default
+from .server import Server
 
 _CPU = torch.device("cpu")
-
-
-def draw_seed() -> Tensor:
-    """One draw from torch's global CPU generator, whatever the default device."""
-    return torch.randint(1 << 62, (), device=_CPU)
-
-
-def sparsify(x: Tensor, threshold: float) -> Tensor:
-    """Zero the entries that are no larger than the threshold. NaN stays."""
-    if not threshold:
-        return x
-    return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
-
-
-def approximate(
-    a: Tensor,
-    b: Tensor,
-    config: UEPConfig,
-    seed: int,
-    a_threshold: float,
-    kind: str = "matmul",
-    layer: nn.Module | None = None,
-    flipped: bool = False,
-    a_is_zero: bool = False,
-) -> tuple[Tensor, bool]:
-    """The approximate `a @ b`, and whether it was recovered whole. Call it with autograd off.
-
-    With `flipped`, the product that is cut and coded is `b.T @ a.T`, and its transpose is returned.
-    With `a_is_zero`, a lossy simulation multiplies nothing, and draws its plan only for an observer.
-    """
-    (m, n), p = a.shape, b.shape[1]
-    backend = BACKENDS[config.backend] if isinstance(config.backend, str) else config.backend
-    known_zero = a_is_zero and backend.simulates and not config._scheme.lossless
-    if not (m and n and p) or a.is_meta or (known_zero and not observing.watchers):
-        return a.new_zeros(m, p), True
-    device = "cpu" if a.is_cpu else a.device.type
-    if torch.is_autocast_enabled(device):  # it would code in half precision
-        with torch.autocast(device, enabled=False):
-            return approximate(a, b, config, seed, a_threshold, kind, layer, flipped, a_is_zero)
-    plan = draw_plan(config, seed, (p, n, m) if flipped else (m, n, p), a.dtype)
-    plan.flipped = flipped
-    if known_zero:
-        result = a.new_zeros(m, p)
-    elif a_threshold or config.value_threshold:
-        result = backend.product(sparsify(a, a_threshold), sparsify(b, config.value_threshold), plan)
-    else:
-        result = backend.product(a, b, plan)
-    if observing.watchers:
-        observing.report(plan, layer, kind, a, b, result)
-    return result, plan.share == 1
 
 
 def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
@@ -83,15 +35,87 @@ def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
 
 
 def _matmul(a: Tensor, b: Tensor, config: UEPConfig | None) -> Tensor:
-    config = checked(config)
+    config = config_or_default(config)
     check_operands(a, b)
-    return approximate(a.detach(), b.detach(), config, int(draw_seed()), config.value_threshold)[0]
+    return approximate(a.detach(), b.detach(), config, seed=int(draw_seed()))[0]
 
 
-def checked(config: UEPConfig | None) -> UEPConfig:
-    """The config itself, or the default one for None."""
-    if config is None:
-        return UEPConfig()
-    if not isinstance(config, UEPConfig):
-        raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
-    return config
+def draw_seed() -> Tensor:
+    """One draw from torch's global CPU generator, whatever the default device."""
+    return torch.randint(1 << 62, (), device=_CPU)
+
+
+def approximate(
+    a: Tensor,
+    b: Tensor,
+    config: UEPConfig,
+    *,
+    seed: int,
+    kind: str = "matmul",
+    layer: nn.Module | None = None,
+    a_is_zero: bool = False,
+) -> tuple[Tensor, bool]:
+    """The approximate `a @ b`, and whether nothing of it was lost. Call it with autograd off.
+
+    Args:
+        a: (m, n). For a layer it is the incoming gradient, transposed for `"weight_grad"`.
+        b: (n, p).
+        a_is_zero: Lets a lossy simulation multiply nothing, and draw its plan only for an observer.
+    """
+    (m, n), p = a.shape, b.shape[1]
+    skip = a_is_zero and config.backend == "simulated" and not config.lossless
+    if not (m and n and p) or a.is_meta or (skip and not observing.observers):
+        return a.new_zeros(m, p), True
+    device = "cpu" if a.is_cpu else a.device.type
+    if torch.is_autocast_enabled(device):  # it would code in half precision
+        with torch.autocast(device, enabled=False):
+            return approximate(a, b, config, seed=seed, kind=kind, layer=layer, a_is_zero=a_is_zero)
+    server, backend = config.server, config.backend
+    plan = server.plan(seed, kind, (p, n, m) if kind == "weight_grad" else (m, n, p), a.dtype)
+    left, right = (
+        _sparsified(a, b, config, kind) if config.grad_threshold or config.value_threshold else (a, b)
+    )
+    if isinstance(backend, str) or not server.scheme.workers:
+        outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
+        result = a.new_zeros(m, p) if skip else _multiply_here(left, right, config, outcome)
+    else:
+        result, outcome = backend.product(left, right, server, plan)
+    if observing.observers:
+        observing.report(outcome, server.scheme, layer=layer, operands=(a, b), result=result)
+    return result, outcome.share == 1
+
+
+def simulate_outcome(server: Server, plan: Plan, *, timed: bool = True) -> Outcome:
+    """What becomes of a plan when its own draws decide who replies."""
+    work = server.work(plan.shape, plan.kind)
+    replies = server.replies(plan, work)
+    parts, share = server.scheme.recover(replies, plan)
+    gains = chances.gains(server, work) if server.rescale and parts else None
+    return Outcome(
+        plan, replies, parts, share, gains, server.wait(plan, work, replies, share) if timed else None
+    )
+
+
+def _multiply_here(a: Tensor, b: Tensor, config: UEPConfig, outcome: Outcome) -> Tensor:
+    scheme = config.server.scheme
+    device = config.device if isinstance(config.backend, str) else None  # or it is a cluster's device
+    if device is not None and (problem := missing_device(device)):
+        raise RuntimeError(problem)
+    if not outcome.parts:
+        return a.new_zeros(a.shape[0], b.shape[1])
+    multiply = IN_PROCESS["coded" if config.backend == "coded" and scheme.workers else "simulated"]
+    if device is None:
+        return multiply(a, b, scheme, outcome)
+    return multiply(a.to(device), b.to(device), scheme, outcome).to(a.device)
+
+
+def _sparsified(a: Tensor, b: Tensor, config: UEPConfig, kind: str) -> tuple[Tensor, Tensor]:
+    """The operands, with the entries that are no larger than their thresholds zeroed. NaN stays."""
+
+    def shrink(x: Tensor, threshold: float) -> Tensor:
+        if not threshold:
+            return x
+        return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
+
+    of_a = config.value_threshold if kind == "matmul" else config.grad_threshold
+    return shrink(a, of_a), shrink(b, config.value_threshold)

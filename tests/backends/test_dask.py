@@ -22,7 +22,8 @@ import torch
 import uep_torch as uep
 from uep_torch.backends.dask import backend as dask_backend
 from uep_torch.backends.dask import dispatcher, housekeeping
-from uep_torch.experiments.cluster import local_cluster
+from uep_torch.experiments.training.cluster import local_cluster
+from uep_torch.registry import BUILT_IN
 
 pytestmark = pytest.mark.xdist_group("dask")
 A = torch.randn(10, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -84,7 +85,7 @@ def held_tasks(client, backend):
 
 
 @pytest.mark.parametrize("variant", [{}, {"partition": "cxr"}, {"encoding": "factored"}], ids=str)
-@pytest.mark.parametrize("scheme", ["exact", "uncoded", "repetition", "mds", "now", "ew", "weighted"])
+@pytest.mark.parametrize("scheme", BUILT_IN)
 def test_the_same_replies_give_the_result_of_coded(client, scheme, variant):
     # Each task either fails or is on time, so the seed alone decides who replies.
     config = uep.UEPConfig(
@@ -97,6 +98,22 @@ def test_the_same_replies_give_the_result_of_coded(client, scheme, variant):
         x = A.clone().requires_grad_()
         found.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [(torch.float32, 1e-3), (torch.float64, 1e-9)])
+def test_matdot_ends_at_its_threshold_or_soon_after(client, dtype, limit):
+    config = uep.UEPConfig(scheme="matdot", tmax=math.inf, backend=uep.DaskBackend(client))
+    with uep.observe(error=True) as products:
+        for _ in range(3):
+            uep.matmul(A.to(dtype), B.to(dtype), config)
+    assert all(17 <= each.replies <= (17 if dtype == torch.float64 else 22) for each in products)
+    assert max(each.error for each in products) < limit
+    lost = dataclasses.replace(config, backend=uep.DaskBackend(client, inject_delays=True))
+    assert not uep.matmul(A, B, dataclasses.replace(lost, slowdowns=(math.inf,) * 7, omega=1e6)).any()
+
+
+def test_a_users_scheme_runs_on_real_workers(client, halves):
+    torch.testing.assert_close(product(client, scheme="halves")[0], A @ B)
 
 
 def test_it_returns_at_the_deadline_or_once_decoded(client):

@@ -10,12 +10,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import uep_torch as uep
-from uep_torch.backends.coded import Codec
-from uep_torch.coding import draw_plan
-from uep_torch.coding.partitions import host, tiles
-from uep_torch.registry import BACKENDS, SCHEMES
+from uep_torch.backends import IN_PROCESS
+from uep_torch.backends.codec import Codec
+from uep_torch.kernels import helper, products, ranking
+from uep_torch.product import simulate_outcome
+from uep_torch.registry import SCHEMES
 
 VARIANTS = [{"partition": "rxc"}, {"partition": "cxr"}, {"encoding": "factored"}]
+#: As for small CPU operands, for large ones, and for those on an accelerator.
+ROUTES = [("SMALL", helper.SMALL), ("SMALL", 0), ("is_readable", lambda *_: False)]
 
 
 @st.composite
@@ -26,12 +29,13 @@ def configs(draw):
     sizes = [stop - start for start, stop in itertools.pairwise(edges)]
     scheme, variant = draw(st.sampled_from(list(SCHEMES))), draw(st.sampled_from(VARIANTS))
     extra = draw(st.integers(0, 12))
+    workers = {"uncoded": blocks, "repetition": blocks * (1 + extra % 3), "matdot": 2 * blocks + extra}
     return {
         "scheme": scheme,
         "grid": grid,
         "class_sizes": sizes,
         "window_probs": [1 / len(sizes)] * len(sizes),
-        "workers": {"uncoded": blocks, "repetition": blocks * (1 + extra % 3)}.get(scheme, blocks + extra),
+        "workers": workers.get(scheme, blocks + extra),
         "tmax": draw(st.sampled_from([1, 2, 4, 8, math.inf])),
         "norm": draw(st.sampled_from(["l1", "l2"])),
         "rescale": "encoding" not in variant and draw(st.booleans()),  # its estimate takes a second a config
@@ -41,8 +45,8 @@ def configs(draw):
 
 
 @settings(max_examples=400)
-@given(configs(), st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 2**32), st.booleans())
-def test_coded_equals_simulated(fields, shape, seed, small):
+@given(configs(), st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 2**32), st.sampled_from(ROUTES))
+def test_coded_equals_simulated(fields, shape, seed, route):
     results = []
     for backend in ("simulated", "coded"):
         torch.manual_seed(seed)
@@ -51,7 +55,7 @@ def test_coded_equals_simulated(fields, shape, seed, small):
         )
         x = torch.randn(shape[:2], dtype=torch.float64, requires_grad=True)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(host, "SMALL", host.SMALL * small)
+            patch.setattr(helper, *route)
             results.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
     torch.testing.assert_close(*results)
 
@@ -82,10 +86,10 @@ def test_no_backend_masks_an_exact_product():
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_charged_work_is_that_of_the_real_tasks(variant):
     config, shape = uep.UEPConfig(workers=40, **variant), (10, 20, 7)
-    plan = draw_plan(config, 0, shape, torch.float32)
-    for batch in Codec(torch.randn(10, 20), torch.randn(20, 7), plan).encode(range(40)):
+    scheme, plan = config.server.scheme, config.server.plan(0, "matmul", shape, torch.float32)
+    for batch in Codec(torch.randn(10, 20), torch.randn(20, 7), scheme, plan).tasks.batches(range(40)):
         real = batch.left[0].numel() * batch.right.shape[2] / (math.prod(shape) / 9)
-        assert [config._scheme.work(shape)[plan.windows[w]] for w in batch.workers] == pytest.approx(
+        assert [scheme.work(shape, "matmul")[plan.windows[w]] for w in batch.workers] == pytest.approx(
             [real] * len(batch.workers)
         )
 
@@ -111,14 +115,18 @@ def test_tasks_are_batched_and_not_looped_over(scheme):
 
 def on_fake_cuda(backend, fields, size=30, dtype=torch.float32):
     """Fake tensors have a device and a shape but no values, so anything that would wait for a GPU raises."""
-    config = uep.UEPConfig(tmax=3, **fields)
-    plans = [draw_plan(config, seed, (size,) * 3, dtype) for seed in range(3)]
-    assert any(plan.blocks for plan in plans)
+    if torch.__version__ < "2.10" and not torch.cuda.is_available():
+        pytest.skip("torch 2.9 needs a CUDA driver even for fake CUDA tensors")
+    server = uep.UEPConfig(tmax=8 if fields.get("scheme") == "matdot" else 3, **fields).server
+    kinds = enumerate(["matmul", "input_grad", "weight_grad"])
+    outcomes = [simulate_outcome(server, server.plan(seed, kind, (size,) * 3, dtype)) for seed, kind in kinds]
+    outcomes = [outcome for outcome in outcomes if outcome.parts]
+    assert outcomes
+    multiply = IN_PROCESS[backend if server.scheme.workers else "simulated"]
     with FakeTensorMode():
         a, b = (torch.empty(size, size, device="cuda", dtype=dtype) for _ in "ab")
-        for plan in plans:
-            plan.flipped = plan is plans[-1]
-            result = BACKENDS[backend].product(a, b, plan)
+        for outcome in outcomes:
+            result = multiply(a, b, server.scheme, outcome)
             assert (result.device.type, result.shape, result.dtype) == ("cuda", (size, size), dtype)
 
 
@@ -137,14 +145,14 @@ def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
 
 
 def test_a_planted_wait_is_caught(monkeypatch):
-    real = host.descending
-    monkeypatch.setattr(host, "descending", lambda values: (values.sum().item(), real(values))[1])
+    real = ranking.descending
+    monkeypatch.setattr(ranking, "descending", lambda values: (values.sum().item(), real(values))[1])
     with pytest.raises(DataDependentOutputException):
         on_fake_cuda("simulated", {})
 
 
 def test_a_planted_cpu_operand_is_caught(monkeypatch):
-    monkeypatch.setattr(tiles, "upload", lambda values, like: torch.ones(values.shape))
+    monkeypatch.setattr(products, "upload", lambda values, like: torch.ones(values.shape))
     with pytest.raises(RuntimeError, match=r"(?i)device"):
         on_fake_cuda("simulated", {"rescale": True})
 

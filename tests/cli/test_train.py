@@ -7,8 +7,9 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.experiments import loop, settings_file
-from uep_torch.experiments.run_folder import RunFolder
+from uep_torch.experiments import settings_file
+from uep_torch.experiments.training import loop
+from uep_torch.experiments.training.run_folder import RunFolder
 
 SHORT = "train mnist --offline --epochs 1 --epoch-steps 12"
 

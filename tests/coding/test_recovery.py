@@ -8,11 +8,15 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.coding import draw_plan
+from uep_torch.product import simulate_outcome
 
 DRAWS = 1200
 CORNERS = [(0, 0), (0, 1), (2, 2)]  # one tile of each class
 A = torch.tensor([[3.0], [2.0], [1.0]], dtype=torch.float64)
+
+
+def outcome_of(config, seed, dtype):
+    return simulate_outcome(config.server, config.server.plan(seed, "matmul", (9, 9, 9), dtype))
 
 
 def rates(config):
@@ -78,16 +82,17 @@ def test_blocks_without_classes_are_recovered_as_the_latency_says(fields, chance
 def test_factored_tiles_are_those_in_the_row_space(scheme):
     config = uep.UEPConfig(scheme=scheme, encoding="factored", tmax=3)
     for seed in range(100):
-        plan = draw_plan(config, seed, (9, 9, 9), torch.float64)
-        rows = plan.coefficients[plan.replies]
-        assert list(plan.blocks) == [block for block in range(9) if determined(rows, block)]
-        assert all(np.linalg.matrix_rank(grid) == 1 for grid in plan.scheme.partition.on_grid(rows))
+        outcome = outcome_of(config, seed, torch.float64)
+        rows = outcome.plan.coefficients[outcome.replies]
+        assert list(outcome.parts) == [block for block in range(9) if determined(rows, block)]
+        assert all(np.linalg.matrix_rank(grid) == 1 for grid in config.server.scheme.partition.on_grid(rows))
 
 
 def test_an_ill_conditioned_system_is_lost_and_never_wrong():
     config = uep.UEPConfig(scheme="mds", workers=9, tmax=math.inf)
-    plans = [draw_plan(config, seed, (9, 9, 9), torch.float32) for seed in range(2000)]
-    for plan in plans:
+    outcomes = [outcome_of(config, seed, torch.float32) for seed in range(2000)]
+    for outcome in outcomes:
+        plan = outcome.plan
         rows = plan.coefficients / np.linalg.norm(plan.coefficients, axis=1, keepdims=True)
-        assert bool(plan.blocks) == (np.linalg.cond(rows) * torch.finfo(torch.float32).eps <= 1e-3)
-    assert not all(plan.blocks for plan in plans)
+        assert bool(outcome.parts) == (np.linalg.cond(rows) * torch.finfo(torch.float32).eps <= 1e-3)
+    assert not all(outcome.parts for outcome in outcomes)

@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import uep_torch as uep
-from uep_torch.coding import draw_plan
-from uep_torch.coding.partitions import host
-from uep_torch.coding.partitions.copies import IndexCopies
-from uep_torch.registry import BACKENDS
+from uep_torch.backends import IN_PROCESS
+from uep_torch.coding.plan import Outcome
+from uep_torch.kernels import helper
 
 
 def heavy_tailed(n, spread=2):
@@ -19,16 +18,18 @@ def heavy_tailed(n, spread=2):
     return a, b
 
 
-@pytest.mark.parametrize("small", [0, host.SMALL])
+@pytest.mark.parametrize("on_host", [False, True])
 @pytest.mark.parametrize("backend", ["simulated", "coded"])
 @pytest.mark.parametrize("replies", [1, 2, 14, 15])
-def test_the_mean_over_all_sets_of_replies_is_the_product(replies, backend, small, monkeypatch):
-    monkeypatch.setattr(host, "SMALL", small)
+def test_the_mean_over_all_sets_of_replies_is_the_product(replies, backend, on_host, monkeypatch):
+    if not on_host:
+        monkeypatch.setattr(helper, "is_readable", lambda *_: False)
     (a, b), results = heavy_tailed(50), []
-    plan = draw_plan(uep.UEPConfig(scheme="weighted"), 0, (4, 50, 3), a.dtype)
-    for workers in itertools.combinations(range(15), replies):
-        plan.receive(list(workers))
-        results.append(BACKENDS[backend].product(a, b, plan))
+    server = uep.UEPConfig(scheme="weighted").server
+    plan = server.plan(0, "matmul", (4, 50, 3), a.dtype)
+    for workers in map(list, itertools.combinations(range(15), replies)):
+        outcome = Outcome(plan, workers, *server.scheme.recover(workers, plan))
+        results.append(IN_PROCESS[backend](a, b, server.scheme, outcome))
     torch.testing.assert_close(torch.stack(results).mean(0), a @ b)
 
 
@@ -40,12 +41,14 @@ def test_rescaling_makes_up_for_products_without_a_reply():
 
 
 @given(st.integers(1, 200), st.integers(1, 12), st.integers(0, 40), st.sampled_from([0, 1, 6]), st.booleans())
-def test_copies_follow_the_weights_and_fill_the_slots(n, blocks, spare, spread, small):
+def test_copies_follow_the_weights_and_fill_the_slots(n, blocks, spare, spread, on_host):
     torch.manual_seed(n)
     (a, b), workers = heavy_tailed(n, spread), blocks + spare
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(host, "SMALL", host.SMALL * small)
-        order, edges = IndexCopies(blocks, workers).deal(a, b)
+        if not on_host:
+            patch.setattr(helper, "is_readable", lambda *_: False)
+        scheme = uep.UEPConfig(scheme="weighted", grid=(1, blocks), workers=workers).server.scheme
+        order, edges, _ = map(torch.as_tensor, scheme.deal(a, b, None))
     weight = (a.norm(dim=0) * b.norm(dim=1))[order]
     weight, total = weight.clamp(min=weight[0] * 1e-6), workers * math.ceil(n / blocks)
     low, high = 0.0, float(workers / weight[-1])

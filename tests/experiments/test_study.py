@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from uep_torch.experiments import study
-from uep_torch.experiments.parallel import folder_of, placed, run_one
 from uep_torch.experiments.settings import Settings
+from uep_torch.experiments.sweeps import study
+from uep_torch.experiments.sweeps.parallel import folder_of, placed, run_one
 
 STUDY = study.Study(
     Path("out"), Settings.of(offline=True, epochs=1, epoch_steps=150), validation=500, timed_steps=300

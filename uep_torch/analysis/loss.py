@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import check_operands, is_count, is_non_negative, is_number
-from ..coding import Plan, Scheme
+from ..coding.partitions import PARTITIONS
 from ..coding.plan import working_dtype
-
-if TYPE_CHECKING:
-    from ..config import UEPConfig
+from ..coding.scheme import Scheme
+from ..config import UEPConfig
+from .chances import chances, chances_from, with_deadline
 
 
 def decoding_probabilities(
@@ -31,8 +30,8 @@ def decoding_probabilities(
         received: Take this many replies as given.
         deadline: Wait until then. With neither argument, it is `config.tmax`.
     """
-    chances = _block_chances(config, received, deadline)
-    return np.array([chances[blocks].mean() for blocks in _classes(config)])
+    recovered = _block_chances(config, received, deadline)
+    return np.array([recovered[blocks].mean() for blocks in _classes(config)])
 
 
 def expected_loss(
@@ -50,11 +49,11 @@ def expected_loss(
         deadline: Likewise.
     """
     shares = _shares(config, energies)
-    chances = _block_chances(config, received, deadline)
-    losses = 1 - chances
+    recovered = _block_chances(config, received, deadline)
+    losses = 1 - recovered
     if config.rescale:  # a recovered block is then too large by its gain
-        gains = config._scheme.gains_for(_block_chances(config, None, deadline))
-        losses = losses if gains is None else losses + chances * (gains - 1) ** 2
+        gains = config.server.scheme.gains_for(_block_chances(config, None, deadline))
+        losses = losses if gains is None else losses + recovered * (gains - 1) ** 2
     return float(shares @ [losses[blocks].mean() for blocks in _classes(config)])
 
 
@@ -66,38 +65,34 @@ def loss_bound(
     deadline: float | None = None,
 ) -> float:
     """The paper's Theorem 2 for `cxr`, over the blocks' total energy. It holds however blocks correlate."""
-    if config._scheme.partition.uses_grid:
+    if config.server.scheme.layout.partition == "rxc":
         raise ValueError("the bound is for partition 'cxr'; for 'rxc', expected_loss is exact")
-    return config._scheme.blocks * expected_loss(config, energies, received=received, deadline=deadline)
+    return config.server.scheme.blocks * expected_loss(config, energies, received=received, deadline=deadline)
 
 
 def class_energies(a: Tensor, b: Tensor, config: UEPConfig) -> np.ndarray:
     """(classes,) the squared norm of each class's part of `a @ b`, ranked and cut as `config` would."""
     check_operands(a, b)
     scheme = _blockwise(config)
-    plan, energies = Plan(scheme, 0, None, 0.0), []
+    partition = PARTITIONS[scheme.layout.partition](scheme.layout, ranked=scheme.has_classes)
     with torch.no_grad():
         a, b = a.to(working_dtype(a.dtype)), b.to(working_dtype(a.dtype))
-        for blocks in _classes(config):
-            plan.blocks = tuple(blocks)
-            energies.append(
-                float(scheme.partition.multiply_recovered(a, b, plan).abs().double().square().sum())
-            )
-    return np.array(energies)
+        parts = (partition.multiply(a, b, tuple(blocks), None, flipped=False) for blocks in _classes(config))
+        return np.array([float(part.abs().cpu().double().square().sum()) for part in parts])
 
 
 def _blockwise(config: UEPConfig) -> Scheme:
-    if not config._scheme.blockwise:
+    if not config.server.scheme.exact_or_lost:
         raise ValueError(
             f"scheme {config.scheme!r} estimates the whole product, so it has no classes to analyse; "
             "measure its error with observe(error=True)"
         )
-    return config._scheme
+    return config.server.scheme
 
 
 def _classes(config: UEPConfig) -> list[range]:
     """Each class's blocks. A scheme without classes, on a grid that `class_sizes` does not fit, has one."""
-    blocks = config._scheme.blocks
+    blocks = config.server.scheme.blocks
     edges = itertools.accumulate(
         config.class_sizes if sum(config.class_sizes) == blocks else [blocks], initial=0
     )
@@ -115,13 +110,14 @@ def _shares(config: UEPConfig, energies: Sequence[float]) -> np.ndarray:
 
 
 def _block_chances(config: UEPConfig, received: int | None, deadline: float | None) -> np.ndarray:
-    scheme = _blockwise(config)
-    work = scheme.work(None) if config.charge_work else None
+    """(blocks,) each block's chance. A scheme that recovers all or nothing has one for all."""
+    scheme, server = _blockwise(config), config.server
+    work = server.work(None)
     if received is None:
         deadline = config.tmax if deadline is None else deadline
         if not (is_number(deadline) and deadline >= 0):
             raise ValueError(f"deadline must be from 0 to inf, not {deadline!r}")
-        return scheme.chances_by(deadline, work)
+        return np.resize(chances(with_deadline(server, deadline), work), scheme.blocks)
     if deadline is not None:
         raise ValueError("give received or deadline, not both")
     if not is_count(received, 0) or received > scheme.workers > 0:
@@ -130,4 +126,4 @@ def _block_chances(config: UEPConfig, received: int | None, deadline: float | No
         raise ValueError(
             "with charge_work, light tasks reply first, so a count is not enough; give a deadline"
         )
-    return scheme.chances_from(min(received, scheme.workers))
+    return np.resize(chances_from(server, min(received, scheme.workers)), scheme.blocks)

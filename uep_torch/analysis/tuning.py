@@ -5,15 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..checks import is_non_negative
+from ..config import UEPConfig
+from .chances import closed_form
 from .loss import expected_loss
-
-if TYPE_CHECKING:
-    from ..config import UEPConfig
 
 
 def optimal_window_probs(config: UEPConfig, energies: Sequence[float]) -> tuple[float, ...]:
@@ -23,7 +21,7 @@ def optimal_window_probs(config: UEPConfig, energies: Sequence[float]) -> tuple[
     """
     from scipy.optimize import minimize  # slow to import, and needed nowhere else
 
-    if not config._scheme.has_classes:
+    if not config.server.scheme.has_classes:
         raise ValueError(f"scheme {config.scheme!r} draws no windows; use 'now' or 'ew'")
     _require_closed_form(config)
 
@@ -64,7 +62,7 @@ def shortest_deadline(config: UEPConfig, energies: Sequence[float], target: floa
             "add workers, change window_probs or raise the target"
         )
     # Rescaling can make the loss rise for a while, so the first crossing is bracketed from below.
-    times = config.latency.quantile(np.array([1e-6, 0.01, 0.5])) / config._scheme.arrivals.omega
+    times = config.latency.quantile(np.array([1e-6, 0.01, 0.5])) / config.server.waiting.arrivals.omega
     low, high = 0.0, min([time for time in times.tolist() if 0 < time < math.inf], default=1e-9)
     while loss(high) > target:
         low, high = high, high * 1.25
@@ -75,9 +73,7 @@ def shortest_deadline(config: UEPConfig, energies: Sequence[float], target: floa
 
 
 def _require_closed_form(config: UEPConfig) -> None:
-    scheme = config._scheme
-    work = np.array(scheme.work(None)) if config.charge_work else np.ones(len(scheme.windows))
-    if scheme.closed_form(config.tmax, work) is None:
+    if closed_form(config.server, config.server.work(None)) is None:
         raise ValueError(
             "this config's loss has no closed form to search; use the 'stacked' encoding, and not both "
             "charge_work and slowdowns, or compare a few settings with expected_loss"

@@ -1,12 +1,7 @@
-"""What executes a plan. A new backend is a file here and a line below."""
+"""Who multiplies."""
 
-from ..registry import BACKENDS
 from .base import Backend
-from .coded import Coded
 from .dask import DaskBackend
-from .simulated import Simulated
+from .in_process import IN_PROCESS
 
-BACKENDS["simulated"] = Simulated()
-BACKENDS["coded"] = Coded()
-
-__all__ = ["Backend", "DaskBackend"]
+__all__ = ["IN_PROCESS", "Backend", "DaskBackend"]

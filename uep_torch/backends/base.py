@@ -1,4 +1,4 @@
-"""What every backend provides."""
+"""What a backend with real workers provides."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ..checks import missing_device
-from ..coding import Plan
+from ..coding.plan import Outcome, Plan
+from ..server import Server
 
 
 class ClusterError(RuntimeError):
@@ -15,32 +15,8 @@ class ClusterError(RuntimeError):
 
 
 class Backend(ABC):
-    """Turns two operands and a plan into an approximate product."""
-
-    #: Whether work whose outcome is already known may be skipped.
-    simulates = False
+    """Real workers. They, and no draw, decide who replies."""
 
     @abstractmethod
-    def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        """A new (m, p) tensor, in the dtype and on the device of the (m, n) and (n, p) operands.
-
-        A backend with real workers overwrites the plan's replies and gains, and sets `waited`.
-        """
-
-
-class InProcess(Backend):
-    """A backend that takes the plan's replies as given, and multiplies in this process."""
-
-    def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        device = plan.scheme.config.device
-        if device is not None and (problem := missing_device(device)):
-            raise RuntimeError(problem)
-        if not plan.blocks:
-            return a.new_zeros(a.shape[0], b.shape[1])
-        if device is None:
-            return self.multiply(a, b, plan)
-        return self.multiply(a.to(device), b.to(device), plan).to(a.device)
-
-    @abstractmethod
-    def multiply(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        """The product, for a plan that recovers something, on the operands' device; it never waits."""
+    def product(self, a: Tensor, b: Tensor, server: Server, plan: Plan) -> tuple[Tensor, Outcome]:
+        """The (m, p) result, in the dtype and on the device of the operands, and how it came about."""

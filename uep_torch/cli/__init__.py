@@ -7,7 +7,10 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from .. import __version__
 from ..backends.base import ClusterError
+from ..coding.scheme import SchemeError
+from ..experiments import plugins
 from ..experiments.errors import UserError
 from . import compare, reproduce, study, train
 from .flags import Parser
@@ -15,6 +18,7 @@ from .flags import Parser
 
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="uep", description="Train under stragglers with coded gradient products.")
+    parser.add_argument("--version", action="version", version=f"uep-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (train, compare, reproduce, study):
         command.add_to(commands)
@@ -26,8 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers are stopped too
     try:
+        plugins.load(getattr(arguments, "plugin", ()))
         arguments.run(arguments)
-    except (UserError, ClusterError) as error:
+    except (UserError, ClusterError, SchemeError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except OSError as error:

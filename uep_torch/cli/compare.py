@@ -9,7 +9,15 @@ from typing import Any
 from ..experiments import settings_file
 from ..experiments.errors import UserError
 from ..experiments.settings import TASKS
-from .flags import add_output, add_settings, given_settings, nearby, split_commas, tensorboard_command
+from .flags import (
+    add_output,
+    add_plugin,
+    add_settings,
+    given_settings,
+    nearby,
+    split_commas,
+    tensorboard_command,
+)
 from .train import for_task
 
 #: The settings that may take several values, and the other spelling of each one's flag.
@@ -52,13 +60,15 @@ def add_to(commands: Any) -> None:
         action="store_true",
         help="add the two that lose nothing: uncoded and mds with no deadline",
     )
+    add_plugin(parser)
     add_output(parser, "runs/compare")
     add_settings(parser, "mnist", without=(*AXES, "run_dir", "resume"))
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments import compare, report
+    from ..experiments import report
+    from ..experiments.sweeps import compare
 
     if not all(0 < target <= 1 for target in arguments.targets):
         raise UserError(f"--targets must be accuracies from 0 to 1, not {arguments.targets}")

@@ -61,6 +61,16 @@ def add_settings(
         )
 
 
+def add_plugin(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plugin",
+        action="append",
+        default=[],
+        metavar="FILE.py",
+        help="run this file, or import this module, for the schemes that it registers; may be repeated",
+    )
+
+
 def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings on the command line, typed."""
     table = {name: value for name, value in vars(arguments).items() if name in FIELDS}

@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from ..checks import unknown
 from ..experiments import reproduce, settings_file
 from ..experiments.errors import UserError
-from ..registry import unknown
 from .flags import add_output, add_settings, count, given_settings, nearby
 
 _FOR_CIFAR_ONLY = ("bfloat16",)
@@ -38,8 +38,9 @@ def add_to(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..experiments import report
-    from ..experiments.loop import check_devices
     from ..experiments.reproduce.base import Options
+    from ..experiments.reproduce.figures import make
+    from ..experiments.training.inputs import check_devices
 
     names = [name.lower() for name in arguments.figures]
     for name in names:
@@ -52,9 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
         values = {
             key: value for key, value in given.items() if name == "cifar10" or key not in _FOR_CIFAR_ONLY
         }
-        gaps = reproduce.make(
-            name, Options(out, arguments.quick, arguments.jobs, arguments.seeds, values, arguments.schemes)
-        )
+        shared = {name: getattr(arguments, name) for name in ("quick", "jobs", "seeds", "schemes")}
+        gaps = make(name, Options(out=out, settings=values, **shared))
         print(
             f"{name}: {nearby(out / name)}.png and .csv",
             report.table(gaps) if gaps else "",

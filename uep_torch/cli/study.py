@@ -22,7 +22,8 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments import data, study
+    from ..experiments import data
+    from ..experiments.sweeps import study
     from ..files import write_text
 
     base = settings_file.build(

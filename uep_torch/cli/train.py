@@ -8,9 +8,9 @@ from typing import Any
 
 from ..experiments import settings_file
 from ..experiments.errors import UserError
-from ..experiments.run_folder import FolderTakenError, RunFolder, choose_folder
 from ..experiments.settings import TASKS
-from .flags import add_settings, given_settings, nearby, tensorboard_command
+from ..experiments.training.run_folder import FolderTakenError, RunFolder, choose_folder
+from .flags import add_plugin, add_settings, given_settings, nearby, tensorboard_command
 
 
 def add_to(commands: Any) -> None:
@@ -25,6 +25,7 @@ def add_to(commands: Any) -> None:
             description=f"Train the paper's {task} network with coded gradient products.",
         )
         parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings; flags win")
+        add_plugin(parser)
         add_settings(parser, task)
         parser.set_defaults(run=run, chosen_task=task, to_resume="add --resume to go on from there")
 
@@ -38,7 +39,8 @@ def for_task(values: dict[str, Any], task: str) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments.loop import train  # TensorBoard takes a second to load, which --help should not pay
+    # TensorBoard takes a second to load, which --help should not pay.
+    from ..experiments.training.loop import train
 
     values = {
         **(settings_file.load(arguments.config) if arguments.config else {}),
@@ -52,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     while summary is None:
         folder = choose_folder(settings)
         try:
-            summary = train(settings, folder, print)
+            summary = train(settings, folder, verbose=True)
         except FolderTakenError:  # a run that started at the same moment may take a default name first
             if settings.run_dir or settings.resume:
                 raise

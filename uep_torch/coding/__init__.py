@@ -1,7 +1,5 @@
-"""How a product is cut into blocks, coded into tasks and decoded from replies."""
+"""What each worker is asked, and what replies determine."""
 
-from . import partitions, schemes  # noqa: F401 - these register their names
-from .plan import Plan, draw_plan
-from .scheme import Scheme
+from .block_code import BlockCode as Scheme  # the block codes' base, under the name of the first release
 
-__all__ = ["Plan", "Scheme", "draw_plan"]
+__all__ = ["Scheme"]

@@ -1,177 +1,183 @@
-"""What every scheme provides, and the parts that they share."""
+"""`Scheme`: the base of every code, built in or written by a user."""
 
 from __future__ import annotations
 
-import bisect
-import functools
-import math
-import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..registry import PARTITIONS
-from . import decoder
-from .arrivals import Arrivals, count_tables
-from .decoder import System
-from .normals import Normals
-from .plan import DRAW_RANGE, Plan, Shape
+from .layout import Layout
+from .plan import Draws, Outcome, Plan, Recovery, Shape
+from .tasks import Batch, Tasks
 
-if TYPE_CHECKING:
-    from ..config import UEPConfig
-    from .partitions import Partition
 
-#: Plans behind a probability that has no closed form. Its standard error is at most 0.006.
-ESTIMATE_DRAWS = 8192
-Outcome = tuple[tuple[int, ...], float]
+class SchemeError(ValueError):
+    """A scheme returned something that cannot be used."""
 
 
 class Scheme(ABC):
-    """A code, built once for a config.
+    """A way to turn one matrix product into tasks, and their replies back into a result.
 
-    A *window* is a set of blocks. Each task is a combination of the blocks of one window.
-    The defaults here describe a code whose workers draw windows at random, by `window_probs`.
+    A subclass writes `encode`, `enough` and `decode`, and is named with `register_scheme`. One instance
+    serves every product of a config, so keep what belongs to one product in the state that `encode` returns.
+
+    Attributes:
+        blocks: K. A task that does 1/K of the product's multiply-adds is one block's work.
+        workers: W, the number of tasks.
     """
 
-    #: Whether blocks are ranked and grouped by `class_sizes`.
-    has_classes: ClassVar[bool] = False
-    #: Whether a block is either recovered exactly or lost, which is what the loss formulas assume.
-    blockwise: ClassVar[bool] = True
-    #: `rescale` never divides by less than this: rare blocks would come back too large to train on.
-    least_chance: ClassVar[float] = 0.1
+    #: `"rxc"` or `"cxr"`, for a scheme that counts K in one way whatever the config's `partition` says.
+    fixed_partition: ClassVar[str | None] = None
 
-    def __init__(self, config: UEPConfig) -> None:
-        self.config = config
-        partition = PARTITIONS[config.partition]
-        #: K, the number of blocks that the config asks for.
-        self.blocks: int = math.prod(config.grid) if partition.uses_grid else sum(config.class_sizes)
-        default = self.default_workers(self.blocks)
-        self.workers: int = default and (config.workers or default)
-        self.arrivals = Arrivals(config, self.workers, self.blocks)
-        self.partition = self.make_partition()
-        #: What the decoder solves for: K blocks, unless the scheme brings a partition of its own.
-        self.unknowns = self.partition.blocks
-        self.windows, self.window_probs = self.make_windows()
-        edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
-        self._window_at = functools.partial(bisect.bisect_right, np.ceil(edges).astype(int).tolist())
-        self.draws = struct.Struct(f"<{2 * self.workers}I")
-        self.work = functools.lru_cache(256)(self._work)
-        self.draw_limits = functools.lru_cache(256)(self._draw_limits)
-        self.gains = functools.lru_cache(256)(self._gains)
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.blocks, self.workers = layout, layout.blocks, layout.workers
 
     @classmethod
     def default_workers(cls, blocks: int) -> int:
+        """W, if the config does not set it."""
         return 15
 
     @classmethod
     def workers_wanted(cls, workers: int, blocks: int) -> str | None:
-        """None if the scheme can use this many workers; otherwise what it needs, in words."""
-        return None
-
-    def make_partition(self) -> Partition:
-        return PARTITIONS[self.config.partition](self.config, ranked=self.has_classes)
-
-    def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
-        """(windows, unknowns) which blocks each window holds, and (windows,) how often each is used."""
-        return np.ones((1, self.unknowns), dtype=bool), np.ones(1)
-
-    def assign(self, draws: tuple[int, ...]) -> list[int]:
-        """Each task's window, given a uniform draw below `DRAW_RANGE` for each."""
-        return list(map(self._window_at, draws))
-
-    def coefficients(self, normals: Normals, windows: list[int]) -> np.ndarray:
-        """(workers, unknowns) each task's combination; zero outside its window."""
-        return self.partition.random_coefficients(normals, self.workers) * self.windows[windows]
-
-    def few_coefficients(self, plan: Plan, workers: list[int], blocks: range) -> list[list[float]] | None:
-        """This part of the plan's coefficients, if making it alone is quicker than making them all."""
+        """None if the scheme can use this many workers; otherwise what it needs, such as "at least 9"."""
         return None
 
     @abstractmethod
-    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
-        """What these replies determine. Blocks must come in ascending order."""
+    def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Sequence[tuple[Tensor, Tensor]], Any]:
+        """One pair of matrices a worker, and any state that `decode` needs.
 
-    def outcome(self, plan: Plan, replies: list[int]) -> Outcome:
-        """The blocks that these replies recover, and their share of the product."""
-        blocks = tuple([block for system in self.systems(plan, replies) for block in system.blocks])
-        return blocks, self.share(len(replies), len(blocks))
-
-    def decoder(self, plan: Plan) -> np.ndarray:
-        """(unknowns, replies) the matrix that turns the plan's replies into blocks."""
-        return decoder.solve(plan.coefficients, plan.replies, self.systems(plan, plan.replies))
-
-    def share(self, replies: int, recovered: int) -> float:
-        return recovered / self.unknowns
-
-    @abstractmethod
-    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray | None:
-        """(workers + 1, unknowns) each block's chance of recovery from 0, 1, ... replies.
-
-        `window_probs` is the mix of windows among those replies. None if there is no closed form.
+        `a` is (m, n) and `b` is (n, p). Do not change them. A worker replies with the product of its pair.
         """
 
-    def _work(self, shape: Shape | None) -> tuple[float, ...]:
-        """Each window's multiply-adds over 1/K of the product's. No shape means one that divides evenly."""
-        return tuple(self.partition.work(self.windows, shape).tolist())
+    @abstractmethod
+    def enough(self, replied: list[int], plan: Plan) -> bool:
+        """Whether these workers' replies give the whole product, so that the server may stop waiting."""
 
-    def _draw_limits(self, deadline: float, work: tuple[float, ...] | None) -> list[int]:
-        """The draw below which a task on each window is on time. One entry stands for all if they agree."""
-        chances = self.arrivals.latency.cdf(deadline * self.arrivals.omega / np.array(work or [1.0]))
-        limits = np.ceil(chances * DRAW_RANGE - 0.5).astype(int).tolist()
-        return limits[:1] if len(set(limits)) == 1 else limits
+    @abstractmethod
+    def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
+        """The (m, p) result, from the replies by worker. It is called only if their `share` is above 0."""
 
-    def closed_form(self, deadline: float, work: np.ndarray) -> np.ndarray | None:
-        """(unknowns,) each block's chance of recovery by the deadline, if a formula gives it."""
-        if not self.arrivals.alike and np.ptp(work) > 0:
-            return None  # slow workers would reply with another mix of windows than quick ones
-        replied = self.arrivals.chances(deadline, work) * self.window_probs
-        mix = replied.sum(0) / replied.sum() if replied.any() else self.window_probs
-        table = self.recovery_table(mix)
-        return None if table is None else count_tables(replied.sum(1))[-1] @ table
+    def share(self, replied: list[int], plan: Plan) -> float:
+        """How much of the product these replies give, from 0 to 1. Override it to decode from too few."""
+        return float(bool(self.enough(replied, plan)))
 
-    def chances_by(self, deadline: float, work: tuple[float, ...] | None) -> np.ndarray:
-        """(unknowns,) each block's chance of recovery by the deadline: exact, or else estimated."""
-        exact = self.closed_form(deadline, np.array(work or [1.0] * len(self.windows)))
-        if exact is None:
-            return self._estimate(work, lambda plan: plan.receive_by(deadline))
-        return exact.clip(0, 1)
+    def simulate(self, a: Tensor, b: Tensor, replied: list[int], plan: Plan) -> Tensor | None:
+        """What `decode` would return, by a quicker way, for the `simulated` backend. None runs the tasks."""
+        return None
 
-    def chances_from(self, received: int) -> np.ndarray:
-        """(unknowns,) each block's chance of recovery from `received` replies."""
-        table = self.recovery_table(self.window_probs)
-        if table is None:
-            return self._estimate(None, lambda plan: plan.receive(list(range(received))))
-        return table[received].clip(0, 1)
+    def chance(self, received: int) -> float | None:
+        """The chance that this many replies have a `share` above 0. With None it is estimated."""
+        return None
 
-    def _estimate(self, work: tuple[float, ...] | None, receive: Callable[[Plan], None]) -> np.ndarray:
-        counts = np.zeros(self.unknowns)
-        for seed in range(ESTIMATE_DRAWS):
-            plan = Plan(self, seed, work, np.finfo(float).eps)
-            receive(plan)
-            counts[list(plan.blocks)] += 1
-        return counts / ESTIMATE_DRAWS
+    # The rest is what the library calls. The built-in families override it, to recover a product in several
+    # parts and to skip the checks. It is no public interface.
 
-    def _gains(self, work: tuple[float, ...] | None) -> np.ndarray | None:
-        """(unknowns,) the factors by which `rescale` multiplies blocks, or None if all are 1."""
-        return self.gains_for(self.chances_by(self.config.tmax, work))
+    #: Whether blocks are ranked and grouped by `class_sizes`.
+    has_classes: ClassVar[bool] = False
+    #: `rescale` never divides by less than this: rare parts would come back too large to train on.
+    least_chance: ClassVar[float] = 0.1
+    #: The parts that are recovered or lost separately. No fewer replies than this give them all.
+    part_count = 1
+
+    @property
+    def exact_or_lost(self) -> bool:
+        """Whether each part is either recovered exactly or lost, which is what the loss formulas assume."""
+        return type(self).share is Scheme.share
+
+    def draw_plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
+        return Plan(seed, kind, shape, dtype, Draws.of(seed, self.workers))
+
+    def recover(self, replied: list[int], plan: Plan) -> Recovery:
+        share = self.share(replied, plan) if replied or not self.workers else 0.0
+        if not (isinstance(share, int | float | np.number) and 0 <= share <= 1):
+            raise self._error("share", f"a number from 0 to 1, not {share!r}")
+        return Recovery((0,) if share else (), float(share))
+
+    def recovered_blocks(self, parts: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(range(self.blocks)) if parts and self.exact_or_lost else ()
 
     def gains_for(self, chances: np.ndarray) -> np.ndarray | None:
+        """The factors by which `rescale` multiplies parts that have these chances, or None if all are 1."""
         return None if chances.min() > 1 - 1e-12 else 1 / chances.clip(self.least_chance)
 
-    @functools.cached_property
-    def lossless(self) -> bool:
-        """Whether every product is recovered whole, whatever the draw."""
-        if self.config.grad_threshold or self.config.value_threshold:
-            return False
-        if not self.workers:
-            return True
-        if self.config.tmax < math.inf or not isinstance(self.config.backend, str):
-            return False
-        return self.surely_complete(int((self.arrivals.chances(math.inf, np.ones(1)) == 1).sum()))
+    def recovery_table(self, window_probs: Any) -> np.ndarray | None:
+        """(workers + 1, parts) each part's chance from 0, 1, ... replies, or None if there is no formula."""
+        chances = [self.chance(received) for received in range(self.workers + 1)]
+        return None if None in chances else np.array(chances, dtype=float)[:, None]
 
-    def surely_complete(self, replies: int) -> bool:
-        """Whether any `replies` replies recover everything."""
-        table = self.recovery_table(self.window_probs)
-        return table is not None and bool(table[replies].min() == 1)
+    def surely_exact(self, received: int) -> bool:
+        """Whether any `received` replies give the exact product."""
+        return self.exact_or_lost and self.chance(received) == 1
+
+    def work(self, shape: Shape | None, kind: str) -> tuple[float, ...]:
+        """The multiply-adds of each task, in blocks' work. No shape means one that divides evenly."""
+        m, n, p = shape = shape or (self.blocks,) * 3
+        with torch.random.fork_rng([]):
+            plan = self.draw_plan(0, kind, shape, torch.float32)
+            tasks = self.tasks(torch.ones(m, n, device="cpu"), torch.ones(n, p, device="cpu"), plan)[0]
+        sizes = [max(1, left.numel() * right.shape[1]) for left, right in tasks]
+        return tuple([size * self.blocks / (m * n * p) for size in sizes])
+
+    def task_work(self, work: tuple[float, ...], plan: Plan) -> Sequence[float]:
+        """The work of each of a plan's tasks, from what `work` returned."""
+        return work
+
+    def tasks(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, Any]:
+        """`encode` in the working precision, checked."""
+        found = self.encode(a.to(plan.dtype), b.to(plan.dtype), plan)
+        if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Sequence)):
+            raise self._error("encode", "a list of pairs and a state, as in `return pairs, None`")
+        pairs, state = found
+        if len(pairs) != self.workers:
+            raise self._error("encode", f"{self.workers} pairs, one a worker, not {len(pairs)}")
+        for worker, pair in enumerate(pairs):
+            if not _can_multiply(pair, plan.dtype):
+                wanted = f"pairs of {plan.dtype} matrices that can be multiplied"
+                raise self._error("encode", f"{wanted}, but worker {worker} has {_described(pair)}")
+
+        def one_by_one(workers: Sequence[int]) -> Iterator[Batch]:
+            return (Batch([worker], pairs[worker][0][None], pairs[worker][1][None]) for worker in workers)
+
+        return Tasks(self.workers, one_by_one), state
+
+    def decoded(self, replies: Mapping[int, Tensor], state: Any, outcome: Outcome) -> Tensor:
+        """`decode`, checked and times the outcome's gains."""
+        return self._finished("decode", self.decode(replies, state), outcome)
+
+    def simulated(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor | None:
+        """`simulate`, checked and times the outcome's gains. Operands and result follow `Plan.flipped`."""
+        plan = outcome.plan
+        left, right = (b.t(), a.t()) if plan.flipped else (a, b)
+        result = self.simulate(left, right, outcome.replies, plan)
+        if result is None:
+            return None
+        result = self._finished("simulate", result, outcome)
+        return (result.t() if plan.flipped else result).to(a.dtype).contiguous()
+
+    def _finished(self, method: str, result: Any, outcome: Outcome) -> Tensor:
+        shape = outcome.plan.shape[::2]
+        if not (isinstance(result, Tensor) and result.shape == shape):
+            raise self._error(method, f"a tensor of shape {shape}, not {_described(result)}")
+        return result if outcome.gains is None else result * outcome.gains.item()
+
+    def _error(self, method: str, wanted: str) -> SchemeError:
+        return SchemeError(f"the scheme {type(self).__name__} is at fault: its {method} must return {wanted}")
+
+
+def _can_multiply(pair: Any, dtype: torch.dtype) -> bool:
+    return (
+        isinstance(pair, Sequence)
+        and len(pair) == 2
+        and all(isinstance(x, Tensor) and x.dim() == 2 and x.dtype == dtype for x in pair)
+        and pair[0].shape[1] == pair[1].shape[0]
+    )
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return " and ".join(map(_described, value[:3])) or "nothing"
+    return f"{tuple(value.shape)} of {value.dtype}" if isinstance(value, Tensor) else type(value).__name__

@@ -8,10 +8,12 @@ from typing import Any
 
 import torch
 
-from ..checks import is_count, is_number, is_positive, problems_of, refuse
+from ..backends import IN_PROCESS
+from ..checks import is_count, is_number, is_positive, problems_of, refuse, unknown
+from ..coding.partitions import PARTITIONS
 from ..config import UEPConfig
-from ..latency import parse_latency
-from ..registry import BACKENDS, LATENCIES, PARTITIONS, SCHEMES, unknown
+from ..latency.specs import LATENCIES, parse_latency
+from ..registry import SCHEMES
 
 CLUSTER = "dask"
 _CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
@@ -67,7 +69,7 @@ class Settings:
     )
     charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
 
-    backend: str = _setting("simulated", _WHERE, ", ".join([*BACKENDS, CLUSTER]), "name")
+    backend: str = _setting("simulated", _WHERE, ", ".join([*IN_PROCESS, CLUSTER]), "name")
     scheduler: str | None = _setting(
         None, _WHERE, "address of a Dask scheduler (default: start a local cluster)"
     )
@@ -133,9 +135,9 @@ class Settings:
 
     def last_weight_config(self, config: UEPConfig) -> UEPConfig | None:
         """What replaces `config` for the last layer's weight gradient. A run without workers stays so."""
-        if self.last_weight_scheme in ("same", config.scheme) or not config._scheme.workers:
+        if self.last_weight_scheme in ("same", config.scheme) or not config.server.scheme.workers:
             return None
-        blocks = config._scheme.blocks
+        blocks = config.server.scheme.blocks
         workers = SCHEMES[self.last_weight_scheme].default_workers(blocks)
         return dataclasses.replace(
             config, scheme=self.last_weight_scheme, workers=None, slowdowns=config.slowdowns[:workers]
@@ -155,9 +157,11 @@ class Settings:
         return SCHEMES[self.scheme].default_workers(1) > 0
 
     def _problems(self) -> Iterator[str]:
-        choices = {"task": TASKS, "backend": [*BACKENDS, CLUSTER], "last_weight_scheme": ["same", *SCHEMES]}
+        choices = {"task": TASKS, "backend": [*IN_PROCESS, CLUSTER], "last_weight_scheme": ["same", *SCHEMES]}
         wrong = [name for name, names in choices.items() if getattr(self, name) not in names]
-        yield from (unknown(name, getattr(self, name), choices[name]) for name in wrong)
+        for name in wrong:
+            remedy = ", or load your own with --plugin FILE.py" if name == "last_weight_scheme" else ""
+            yield unknown(name, getattr(self, name), choices[name]) + remedy
         yield from problems_of(lambda: parse_latency(self.latency))
         neutral = {"latency": UEPConfig.latency, "backend": UEPConfig.backend}
         yield from (faults := problems_of(lambda: self.config(**neutral)))

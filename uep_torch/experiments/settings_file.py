@@ -13,10 +13,9 @@ from typing import Any
 
 import tomli_w
 
-from ..checks import refuse
+from ..checks import refuse, unknown
 from ..files import read_text
-from ..latency import anchor_latency
-from ..registry import unknown
+from ..latency.specs import anchor_latency
 from .errors import UserError
 from .settings import TASKS, Settings
 
@@ -99,6 +98,8 @@ def convert_all(table: Mapping[str, Any], folder: Path, source: str) -> dict[str
         try:
             if key in FIELDS:
                 values[key] = convert(key, value, folder)
+            elif key in ("plugin", "plugins"):
+                problems.append(f"a file never loads code; drop {key}, and pass --plugin FILE.py")
             elif isinstance(value, dict):
                 problems.append(f"[{key}] is a section; put its keys at the top of the file")
             else:

@@ -8,11 +8,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..registry import unknown
+from ..checks import unknown
 
 
 class Latency(ABC):
-    """The distribution of a worker's time. A time of `inf` is a task that failed."""
+    """The distribution of a worker's time. A time of `inf` is a task that failed.
+
+    A model of your own needs `cdf` and `quantile`, which take and return NumPy arrays of any shape.
+    """
 
     #: Measured times already reflect the size of the cluster, so the default Ω leaves them alone.
     measured: ClassVar[bool] = False

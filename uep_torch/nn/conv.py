@@ -10,18 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..coding.partitions.ranking import cuts
+from ..coding.partitions.cuts import cuts
 from ..config import UEPConfig
 from ..product import draw_seed
-from .base import (
-    CodedLayer,
-    Gradients,
-    autocast_operands,
-    glance_at,
-    needs_autograd,
-    redeem,
-    refuse_compiled_second_derivative,
-)
+from ..torch_internals import padding_by_side
+from .base import CodedLayer, autocast_operands
+from .compiled import look_up, refuse_second_derivative
+from .gradients import Backward, Gradients
 
 #: Elements of unfolded patches held at once. Each such piece, in each group, is a product of its own.
 PIECE_ELEMENTS = 1 << 23
@@ -50,12 +45,12 @@ class UEPConv2d(CodedLayer, nn.Conv2d):
             return super().forward(input)
         seed = draw_seed()
         x = input if input.dim() == 4 else input.unsqueeze(0)
-        if any(sides := self._reversed_padding_repeated_twice):  # out here, so that autograd undoes any mode
+        if any(sides := padding_by_side(self)):  # out here, so that autograd undoes any mode
             x = F.pad(x, sides, "constant" if self.padding_mode == "zeros" else self.padding_mode)
         x, weight, bias = autocast_operands(x, self.weight, self.bias)
         geometry = (*self.stride, *self.dilation, self.groups)
         if compiling:
-            output = _compiled_conv(x, weight, bias, geometry, self._ticket, seed)
+            output = _compiled_conv(x, weight, bias, geometry, self._handle, seed)
         else:
             output = _Conv.apply(x, weight, bias, geometry, self._gradients, seed)
         return output if input.dim() == 4 else output.squeeze(0)
@@ -74,16 +69,17 @@ def _pieces(batch: int, rows: int, row_elements: int) -> Iterator[tuple[slice, s
 
 def _coded_gradients(
     gradients: Gradients,
-    seed: int,
     grad: Tensor,
-    x: Tensor,
-    weight: Tensor,
+    operands: tuple[Tensor, Tensor],
+    *,
+    seed: int,
     geometry: Sequence[int],
     wanted: Sequence[bool],
 ) -> list[Tensor]:
     """Those of the input's and the weight's gradients that are `wanted`. The input is already padded."""
     stride, dilation, groups = tuple(geometry[:2]), tuple(geometry[2:4]), geometry[4]
-    kernel, glance = tuple(weight.shape[2:]), glance_at(grad)
+    x, weight = operands
+    kernel, backward = tuple(weight.shape[2:]), Backward.of(grad, seed)
     reach = dilation[0] * (kernel[0] - 1) + 1
     kernels = weight.conj().resolve_conj().flatten(1).unflatten(0, (groups, -1))
     of_x = x.new_zeros(x.shape if wanted[0] else 0)
@@ -93,11 +89,11 @@ def _coded_gradients(
         window = (samples, slice(None), slice(rows.start * stride[0], (rows.stop - 1) * stride[0] + reach))
         # One row for each output position, as if each were a sample that passes through a dense layer.
         grads = grad[samples, :, rows].permute(0, 2, 3, 1).flatten(0, 2).chunk(groups, 1)
-        own = [next(seeds) for _ in grads]
+        own = [backward._replace(seed=next(seeds)) for _ in grads]
         if wanted[0]:
             columns = [
-                gradients.product("input_grad", each, matrix, number, glance)
-                for each, matrix, number in zip(grads, kernels, own, strict=True)
+                gradients.product("input_grad", each, matrix, its_own)
+                for each, matrix, its_own in zip(grads, kernels, own, strict=True)
             ]
             patches = (torch.cat(columns, 1) if groups > 1 else columns[0]).unflatten(
                 0, (len(x[samples]), -1)
@@ -107,9 +103,7 @@ def _coded_gradients(
         if wanted[1]:
             patches = F.unfold(x[window].conj().resolve_conj(), kernel, dilation, 0, stride).transpose(1, 2)
             for group, matrix in enumerate(patches.flatten(0, 1).chunk(groups, 1)):
-                of_weight[group] += gradients.product(
-                    "weight_grad", grads[group].t(), matrix, own[group], glance
-                )
+                of_weight[group] += gradients.product("weight_grad", grads[group].t(), matrix, own[group])
             del patches, matrix
     return list(itertools.compress([of_x, of_weight.view(weight.shape).to(weight.dtype)], wanted))
 
@@ -118,7 +112,7 @@ def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence
     return F.conv2d(x, weight, bias, geometry[:2], 0, geometry[2:4], geometry[4])
 
 
-def _in_place(found: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]) -> tuple[Tensor | None, ...]:
+def _one_an_input(found: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]) -> tuple[Tensor | None, ...]:
     of_bias = grad.sum((0, 2, 3)) if needs[2] else None
     return found[0] if needs[0] else None, found[-1] if needs[1] else None, of_bias, None, None, None
 
@@ -133,29 +127,31 @@ class _Conv(torch.autograd.Function):
         weight: Tensor,
         bias: Tensor | None,
         geometry: Sequence[int],
-        how: Gradients,
+        gradients: Gradients,
         seed: Tensor,
     ) -> Tensor:
         ctx.save_for_backward(x, weight)
-        ctx.geometry, ctx.gradients, ctx.seed = geometry, how, seed
+        ctx.geometry, ctx.gradients, ctx.seed = geometry, gradients, seed
         return _convolve(x, weight, bias, geometry)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, weight), needs, geometry = ctx.saved_tensors, ctx.needs_input_grad, ctx.geometry
-        if needs_autograd(ctx.gradients, grad):
+        if ctx.gradients.needs_autograd(grad):
             layout = (geometry[:2], [0, 0], geometry[2:4], False, [0, 0], geometry[4])
             found = torch.ops.aten.convolution_backward(grad, x, weight, None, *layout, [*needs[:2], False])[
                 :2
             ]
         else:
-            found = _coded_gradients(ctx.gradients, ctx.seed.item(), grad, x, weight, geometry, needs[:2])
-        return _in_place(found, grad, needs)
+            found = _coded_gradients(
+                ctx.gradients, grad, (x, weight), seed=ctx.seed.item(), geometry=geometry, wanted=needs[:2]
+            )
+        return _one_an_input(found, grad, needs)
 
 
 @torch.library.custom_op("uep_torch::conv2d_gradients", mutates_args=())
 def _conv_gradients(
-    ticket: Tensor,
+    handle: Tensor,
     seed: Tensor,
     grad: Tensor,
     x: Tensor,
@@ -163,12 +159,14 @@ def _conv_gradients(
     geometry: Sequence[int],
     wanted: Sequence[bool],
 ) -> list[Tensor]:
-    return _coded_gradients(redeem(ticket), int(seed), grad, x, weight, geometry, wanted)
+    return _coded_gradients(
+        look_up(handle), grad, (x, weight), seed=int(seed), geometry=geometry, wanted=wanted
+    )
 
 
 @_conv_gradients.register_fake
 def _(
-    ticket: Tensor,
+    handle: Tensor,
     seed: Tensor,
     grad: Tensor,
     x: Tensor,
@@ -181,20 +179,20 @@ def _(
 
 # The route under `torch.compile`, built as the linear layer's is.
 def _forward(
-    x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], ticket: Tensor, seed: Tensor
+    x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], handle: Tensor, seed: Tensor
 ) -> Tensor:
     return _convolve(x, weight, bias, geometry)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    x, weight, _, ctx.geometry, ticket, seed = inputs
-    ctx.save_for_backward(x, weight, ticket, seed)
+    x, weight, _, ctx.geometry, handle, seed = inputs
+    ctx.save_for_backward(x, weight, handle, seed)
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    refuse_compiled_second_derivative()
-    (x, weight, ticket, seed), needs = ctx.saved_tensors, ctx.needs_input_grad
-    return _in_place(_conv_gradients(ticket, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
+    refuse_second_derivative()
+    (x, weight, handle, seed), needs = ctx.saved_tensors, ctx.needs_input_grad
+    return _one_an_input(_conv_gradients(handle, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
 
 
 _compiled_conv = torch.library.custom_op("uep_torch::conv2d", _forward, mutates_args=())

@@ -9,8 +9,7 @@ from typing import TypeVar
 from torch import nn
 from torch.nn.utils import parametrize
 
-from ..config import UEPConfig
-from ..product import checked
+from ..config import UEPConfig, config_or_default
 from .base import CodedLayer
 from .conv import UEPConv2d
 from .linear import UEPLinear
@@ -40,7 +39,7 @@ def convert(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"convert takes an nn.Module, not a {type(model).__name__}")
-    config = checked(config)
+    config = config_or_default(config)
     targets: dict[type[nn.Module], type[CodedLayer]] = {nn.Linear: UEPLinear}
     if convolutions:
         targets[nn.Conv2d] = UEPConv2d

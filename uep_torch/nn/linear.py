@@ -11,15 +11,9 @@ from torch import Tensor, nn
 
 from ..config import UEPConfig
 from ..product import draw_seed
-from .base import (
-    CodedLayer,
-    Gradients,
-    autocast_operands,
-    glance_at,
-    needs_autograd,
-    redeem,
-    refuse_compiled_second_derivative,
-)
+from .base import CodedLayer, autocast_operands
+from .compiled import look_up, refuse_second_derivative
+from .gradients import Backward, Gradients
 
 
 class UEPLinear(CodedLayer, nn.Linear):
@@ -59,7 +53,7 @@ class UEPLinear(CodedLayer, nn.Linear):
         if x.dim() != 2:
             x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         if compiling:
-            output = _compiled_linear(x, weight, bias, self._ticket, seed)
+            output = _compiled_linear(x, weight, bias, self._handle, seed)
         else:
             output = _Linear.apply(x, weight, bias, self._gradients, seed)
         return output if input.dim() == 2 else output.view(*input.shape[:-1], weight.shape[0])
@@ -69,14 +63,14 @@ def _coded_gradients(
     gradients: Gradients, seed: int, grad: Tensor, x: Tensor | None, weight: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
     """The gradient of the input, if `weight` is given, and that of the weight, if `x` is."""
-    glance = glance_at(grad)
+    backward = Backward.of(grad, seed)
     if grad.is_complex():
         x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
     if x is not None and x.layout is not torch.strided:
         x = x.to_dense()
     return (
-        None if weight is None else gradients.product("input_grad", grad, weight, seed, glance),
-        None if x is None else gradients.product("weight_grad", grad.t(), x, seed, glance),
+        None if weight is None else gradients.product("input_grad", grad, weight, backward),
+        None if x is None else gradients.product("weight_grad", grad.t(), x, backward),
     )
 
 
@@ -85,17 +79,17 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, how: Gradients, seed: Tensor
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, gradients: Gradients, seed: Tensor
     ) -> Tensor:
         needs = ctx.needs_input_grad
         ctx.save_for_backward(x if needs[1] else None, weight if needs[0] else None)
-        ctx.gradients, ctx.seed = how, seed
+        ctx.gradients, ctx.seed = gradients, seed
         return F.linear(x, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, weight = ctx.saved_tensors
-        if needs_autograd(ctx.gradients, grad):
+        if ctx.gradients.needs_autograd(grad):
             grad_x = None if weight is None else grad.mm(weight.conj())
             grad_weight = None if x is None else grad.t().mm(x.conj())
         else:
@@ -105,14 +99,14 @@ class _Linear(torch.autograd.Function):
 
 @torch.library.custom_op("uep_torch::linear_gradients", mutates_args=())
 def _linear_gradients(
-    ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None
+    handle: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None
 ) -> list[Tensor]:
-    found = _coded_gradients(redeem(ticket), int(seed), grad, x, weight)
+    found = _coded_gradients(look_up(handle), int(seed), grad, x, weight)
     return [each for each in found if each is not None]
 
 
 @_linear_gradients.register_fake
-def _(ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None) -> list[Tensor]:
+def _(handle: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tensor | None) -> list[Tensor]:
     shapes = [] if weight is None else [(grad.shape[0], weight.shape[1])]
     shapes += [] if x is None else [(grad.shape[1], x.shape[1])]
     return [grad.new_empty(shape) for shape in shapes]
@@ -120,7 +114,7 @@ def _(ticket: Tensor, seed: Tensor, grad: Tensor, x: Tensor | None, weight: Tens
 
 # The route under `torch.compile`. The forward pass is an op too, and no Function: Dynamo would trace a
 # Function's backward pass once with grad mode off, and could then drop a second derivative without a word.
-def _forward(x: Tensor, weight: Tensor, bias: Tensor | None, ticket: Tensor, seed: Tensor) -> Tensor:
+def _forward(x: Tensor, weight: Tensor, bias: Tensor | None, handle: Tensor, seed: Tensor) -> Tensor:
     return F.linear(x, weight, bias)
 
 
@@ -129,10 +123,10 @@ def _save(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    refuse_compiled_second_derivative()
-    x, weight, ticket, seed = ctx.saved_tensors
+    refuse_second_derivative()
+    x, weight, handle, seed = ctx.saved_tensors
     of_x, of_weight, of_bias = ctx.needs_input_grad[:3]
-    found = _linear_gradients(ticket, seed, grad, x if of_weight else None, weight if of_x else None)
+    found = _linear_gradients(handle, seed, grad, x if of_weight else None, weight if of_x else None)
     grad_bias = grad.sum(0) if of_bias else None
     return found[0] if of_x else None, found[-1] if of_weight else None, grad_bias, None, None
 

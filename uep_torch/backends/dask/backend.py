@@ -6,23 +6,20 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...checks import check_operands, is_count, is_positive
-from ...coding import Plan, draw_plan
+from ...coding.plan import Outcome, Plan
 from ...latency import Empirical
+from ...server import Server
 from ..base import Backend, ClusterError
-from ..coded import Codec
+from ..codec import Codec
 from .dispatcher import Dispatcher, Round
-
-if TYPE_CHECKING:
-    from ...config import UEPConfig
 
 FORMAT_VERSION = 1
 #: Products in a row that recover nothing, after which the deadline is taken to be too short.
@@ -30,6 +27,13 @@ EMPTY_RUN = 50
 #: A recovery rate is a mean that starts at 1, and later follows about this many recent products.
 RATE_MEMORY = 200
 _RATES_KEPT = 1024
+
+
+class Config(Protocol):
+    """What a backend sees of a `UEPConfig`, which stands above it."""
+
+    @property
+    def server(self) -> Server: ...
 
 
 def import_distributed() -> Any:
@@ -82,26 +86,24 @@ class DaskBackend(Backend):
     def __repr__(self) -> str:
         return f"DaskBackend(inject_delays={self._inject_delays}, timeout={self._timeout})"
 
-    def product(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        config = plan.scheme.config
-        if not plan.scheme.workers:
-            return a.mm(b)
-        codec, done = self._send(a, b, plan, config.tmax, plan.completes)
-        plan.receive(sorted(done.replies))
-        plan.waited = done.waited
-        if config.rescale:
-            plan.gains = self._gains(plan, (config, a.shape, b.shape, plan.flipped))
-        self._watch_for_empty_run(plan)
-        if not plan.blocks:
-            return a.new_zeros(a.shape[0], b.shape[1])
-        replies = torch.from_numpy(np.stack([done.replies[task] for task in plan.replies]))
-        return codec.decode(plan.replies, replies.to(a.device))
+    def product(self, a: Tensor, b: Tensor, server: Server, plan: Plan) -> tuple[Tensor, Outcome]:
+        codec, done = self._send((a, b), server, plan)
+        replied = sorted(done.replies)
+        parts, share = server.scheme.recover(replied, plan)
+        gains = self._gains(server, plan, parts) if server.rescale else None
+        outcome = Outcome(plan, replied, parts, share, gains, done.waited)
+        self._watch_for_empty_run(server, outcome)
+        if not parts:
+            return a.new_zeros(a.shape[0], b.shape[1]), outcome
+        # Copied, because Dask's arrays may be read-only.
+        replies = {task: torch.tensor(reply, device=a.device) for task, reply in done.replies.items()}
+        return codec.decode(replies, outcome), outcome
 
     def measure(
         self,
         a: Tensor,
         b: Tensor,
-        config: UEPConfig,
+        config: Config,
         path: str | os.PathLike[str] | None = None,
         *,
         products: int = 20,
@@ -117,7 +119,8 @@ class DaskBackend(Backend):
             give_up: Seconds after which a task counts as failed, so that a frozen worker cannot hang this.
         """
         check_operands(a, b)
-        if not (config._scheme.workers and a.numel() and b.numel()):
+        server = config.server
+        if not (server.scheme.workers and a.numel() and b.numel()):
             raise ValueError(
                 "this product has no tasks to time; use a scheme with workers, and filled operands"
             )
@@ -128,9 +131,9 @@ class DaskBackend(Backend):
         times = []
         with torch.no_grad():
             for seed in range(products + 1):
-                plan = draw_plan(config, seed, (a.shape[0], *b.shape), a.dtype)  # type: ignore[arg-type]
-                done = self._send(a, b, plan, give_up, lambda _: False)[1]
-                times += [done.times.get(task, math.inf) for task in range(plan.scheme.workers) if seed]
+                plan = server.plan(seed, "matmul", (a.shape[0], a.shape[1], b.shape[1]), a.dtype)
+                done = self._send((a, b), server, plan, give_up=give_up)[1]
+                times += [done.times.get(task, math.inf) for task in range(server.scheme.workers) if seed]
         latency = Empirical(times)
         if path is not None:
             latency.save(path)
@@ -148,35 +151,43 @@ class DaskBackend(Backend):
         return self._dispatcher
 
     def _send(
-        self, a: Tensor, b: Tensor, plan: Plan, deadline: float, enough: Callable[[list[int]], bool]
+        self, operands: tuple[Tensor, Tensor], server: Server, plan: Plan, *, give_up: float | None = None
     ) -> tuple[Codec, Round]:
-        dispatcher, device = self._connected(), plan.scheme.config.device
+        """Run a product's tasks by the server's waiting rule, or else wait for all until `give_up`."""
+        dispatcher = self._connected()
         dispatcher.wait_until_ready()
         start = time.monotonic()
-        codec, tasks = Codec(a, b, plan), {}
-        for batch in codec.encode(range(plan.scheme.workers)):
+        codec, tasks = Codec(*operands, server.scheme, plan), {}
+        for batch in codec.tasks.batches(range(server.scheme.workers)):
             left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
             for i, task in enumerate(batch.workers):
                 tasks[task] = (left[i], right[i])
-        delays = plan.times.tolist() if self._inject_delays else [0.0] * len(tasks)
-        return codec, dispatcher.run(
-            Round(tasks, None if device is None else str(device), delays, start, deadline, enough)
+        work = server.work(plan.shape, plan.kind) if self._inject_delays else None
+        round = Round(
+            tasks=tasks,
+            device=None if server.device is None else str(server.device),
+            delays=server.times(plan, work).tolist() if self._inject_delays else [0.0] * len(tasks),
+            start=start,
+            deadline=give_up or server.waiting.deadline,
+            enough=lambda replied: not give_up and server.enough(plan, replied),
         )
+        return codec, dispatcher.run(round)
 
-    def _gains(self, plan: Plan, key: object) -> np.ndarray | None:
-        """The gains from earlier products, so that a block's own luck does not set its gain."""
-        count, rates = self._rates.pop(key, None) or (1, np.ones(plan.scheme.unknowns))
-        recovered = np.isin(np.arange(len(rates)), plan.blocks)
+    def _gains(self, server: Server, plan: Plan, parts: tuple[int, ...]) -> np.ndarray | None:
+        """The gains from earlier products, so that a part's own arrival does not set its gain."""
+        key = (server.key, plan.shape, plan.flipped)
+        count, rates = self._rates.pop(key, None) or (1, np.ones(server.scheme.part_count))
+        recovered = np.isin(np.arange(len(rates)), parts)
         self._rates[key] = (count + 1, rates + (recovered - rates) / min(count + 1, RATE_MEMORY))
         if len(self._rates) > _RATES_KEPT:
             del self._rates[next(iter(self._rates))]
-        return plan.scheme.gains_for(rates.clip(1 / RATE_MEMORY))
+        return server.scheme.gains_for(rates.clip(1 / RATE_MEMORY))
 
-    def _watch_for_empty_run(self, plan: Plan) -> None:
-        self._empty_run = 0 if plan.blocks else self._empty_run + 1
+    def _watch_for_empty_run(self, server: Server, outcome: Outcome) -> None:
+        self._empty_run = 0 if outcome.parts else self._empty_run + 1
         if self._empty_run == EMPTY_RUN:
             seen = [seconds for seconds in self._connected().recent_times.copy() if seconds < math.inf]
-            tmax = plan.scheme.config.tmax
+            tmax = server.waiting.deadline
             suggested = max(2 * tmax, 2 * float(np.quantile(seen, 0.9)) if seen else 0.1)
             warnings.warn(
                 f"the last {EMPTY_RUN} products recovered nothing by tmax={tmax:g} s; "

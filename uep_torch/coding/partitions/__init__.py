@@ -1,11 +1,9 @@
 """The ways to cut a product into blocks."""
 
-from ...registry import PARTITIONS
-from .base import Batch, Cut, Partition
+from .base import Partition
 from .slices import Slices
 from .tiles import Tiles
 
-PARTITIONS["rxc"] = Tiles
-PARTITIONS["cxr"] = Slices
+PARTITIONS: dict[str, type[Partition]] = {"rxc": Tiles, "cxr": Slices}
 
-__all__ = ["Batch", "Cut", "Partition", "Slices", "Tiles"]
+__all__ = ["PARTITIONS", "Partition", "Slices", "Tiles"]

@@ -5,20 +5,18 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..plan import Plan, Shape
-from . import host
-from .base import Batch, Cut, Partition, batches
-from .inner import InnerCut, index_weights, inner_product
-from .ranking import cuts, spans, take_spans, upload
-
-if TYPE_CHECKING:
-    from ...config import UEPConfig
+from ... import kernels
+from ..layout import Layout
+from ..plan import Shape
+from ..tasks import Batch, group_by_size
+from .base import Cut, Partition
+from .cuts import cuts, spans
+from .inner import InnerOperands
 
 
 class Slices(Partition):
@@ -29,11 +27,10 @@ class Slices(Partition):
         "and cancelling them takes 2K - 1 replies; use encoding 'stacked'"
     )
 
-    def __init__(self, config: UEPConfig, *, ranked: bool) -> None:
-        self.norm, self.ranked = config.norm, ranked
-        self.blocks = sum(config.class_sizes)
-        self.sizes = config.class_sizes if ranked else (self.blocks,)
-        self.shares = config.class_shares if ranked else None
+    def __init__(self, layout: Layout, *, ranked: bool) -> None:
+        super().__init__(layout, ranked=ranked)
+        self.sizes = layout.class_sizes if ranked else (self.blocks,)
+        self.shares = layout.class_shares if ranked else None
         self.edges = functools.lru_cache(256)(self._find_edges)
         self._spans = functools.lru_cache(4096)(lambda length, blocks: spans(self.edges(length), blocks))
 
@@ -51,47 +48,46 @@ class Slices(Partition):
         shares = np.array(self.shares or [1 / len(self.sizes)] * len(self.sizes))
         return windows @ (shares / self.sizes).repeat(self.sizes) * self.blocks
 
-    def order(self, a: Tensor, b: Tensor) -> Tensor:
-        """The inner indices, in the order in which they are cut."""
-        if not self.ranked:
-            return torch.arange(a.shape[1], device=a.device)
-        if host.serves(a, b):
-            return torch.from_numpy(host.index_order(a, b, self.norm)[0])
-        return host.ranked(index_weights(a, b, self.norm))
-
-    def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
-        where = self._spans(a.shape[1], plan.blocks)
+    def multiply(
+        self, a: Tensor, b: Tensor, blocks: tuple[int, ...], gains: np.ndarray | None, *, flipped: bool
+    ) -> Tensor:
+        where = self._spans(a.shape[1], blocks)
         if not where:
             return a.new_zeros(a.shape[0], b.shape[1])
-        if not self.ranked and plan.gains is None:  # neighbouring blocks need no gathering
-            (start, stop), *rest = where
-            result = a[:, start:stop].mm(b[start:stop])
-            for start, stop in rest:
-                result.addmm_(a[:, start:stop], b[start:stop])
-            return result
         scale = None
-        if plan.gains is not None:
-            blocks, edges = list(plan.blocks), self.edges(a.shape[1])
-            scale = plan.gains[blocks].repeat([edges[k + 1] - edges[k] for k in blocks])
-        if self.ranked and host.serves(a, b):
-            return host.native.slice_product(a, b, self.norm == "l2", where, scale)
-        index = take_spans(self.order(a, b), where)
-        return inner_product(a, b, index, None if scale is None else upload(scale, a))
+        if gains is not None:
+            edges = self.edges(a.shape[1])
+            scale = gains[list(blocks)].repeat([edges[k + 1] - edges[k] for k in blocks])
+        if self.ranked:
+            return kernels.ranked_slices_product(a, b, self.norm, where, scale)
+        if scale is not None:
+            return kernels.inner_product(a, b, np.concatenate([np.arange(*span) for span in where]), scale)
+        (start, stop), *rest = where  # neighbouring blocks need no gathering
+        result = a[:, start:stop].mm(b[start:stop])
+        for start, stop in rest:
+            result.addmm_(a[:, start:stop], b[start:stop])
+        return result
 
     def cut(self, a: Tensor, b: Tensor) -> Cut:
-        return _SliceCut(a, b, self.order(a, b), np.diff(self.edges(a.shape[1])))
+        n = a.shape[1]
+        order = kernels.inner_order(a, b, self.norm) if self.ranked else torch.arange(n, device=a.device)
+        return _SliceCut(InnerOperands(a, b), order, np.diff(self.edges(n)))
 
 
-class _SliceCut(InnerCut):
-    def __init__(self, a: Tensor, b: Tensor, order: Tensor, sizes: np.ndarray) -> None:
-        super().__init__(a, b)
-        self.order, self.sizes = order, sizes
+class _SliceCut(Cut):
+    def __init__(self, operands: InnerOperands, order: Tensor, sizes: np.ndarray) -> None:
+        self.operands, self.order, self.sizes = operands, order, sizes
 
-    def tasks(self, plan: Plan, workers: Sequence[int]) -> Iterator[Batch]:
-        widths = (plan.coefficients[list(workers)] != 0) @ self.sizes
-        for width, group in batches(workers, widths, self.elements):
-            per_index = plan.coefficients[group].repeat(self.sizes, axis=1)
+    def tasks(self, coefficients: np.ndarray, workers: Sequence[int]) -> Iterator[Batch]:
+        widths = (coefficients[list(workers)] != 0) @ self.sizes
+        for width, group in group_by_size(workers, widths, self.operands.elements):
+            per_index = coefficients[group].repeat(self.sizes, axis=1)
             task, position = per_index.nonzero()
-            index = self.order.index_select(0, upload(position, self.order))
-            scale = upload(per_index[task, position], self.rows)
-            yield self.batch(group, index.view(len(group), width), scale.view(len(group), width))
+            index = self.order.index_select(0, kernels.upload(position, self.order))
+            scale = kernels.upload(per_index[task, position], self.operands.rows)
+            yield self.operands.batch(group, index.view(len(group), width), scale.view(len(group), width))
+
+    def assemble(self, decoder: np.ndarray, replies: list[Tensor]) -> Tensor:
+        # Only the blocks' sum is wanted, so the decoder's rows are added before they are applied.
+        factors = kernels.upload(decoder.sum(0, keepdims=True), replies[0])
+        return factors.mm(torch.stack(replies).flatten(1)).view(replies[0].shape)

@@ -5,28 +5,18 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..normals import Normals
-from ..plan import Plan, Shape, working_dtype
-from . import host
-from .base import Batch, Cut, Partition, batches
-from .ranking import chunk_elements, cuts, gather, spans, take_spans, upload, weights
-
-if TYPE_CHECKING:
-    from ...config import UEPConfig
-
-
-class _Band(NamedTuple):
-    """Tile rows that recovered the same tile columns, as spans of ranked rows and columns."""
-
-    rows: list[tuple[int, int]]
-    columns: list[tuple[int, int]]
-    gains: np.ndarray | None  # one a column
+from ...kernels import Band, gather, ranked_tiles_product, tile_orders, upload
+from ..layout import Layout
+from ..normals import normals
+from ..plan import Shape, working_dtype
+from ..tasks import Batch, group_by_size
+from .base import Cut, Partition
+from .cuts import cuts, spans
 
 
 class Tiles(Partition):
@@ -34,12 +24,11 @@ class Tiles(Partition):
 
     uses_grid = True
 
-    def __init__(self, config: UEPConfig, *, ranked: bool) -> None:
-        self.grid, self.norm, self.ranked = config.grid, config.norm, ranked
-        self.factored = config.encoding == "factored"
+    def __init__(self, layout: Layout, *, ranked: bool) -> None:
+        super().__init__(layout, ranked=ranked)
+        self.grid, self.factored = layout.grid, layout.encoding == "factored"
         tiles = list(itertools.product(range(self.grid[0]), range(self.grid[1])))
         self.row_of, self.column_of = np.array(sorted(tiles, key=sum) if ranked else tiles).T
-        self.blocks = len(tiles)
         self._bands = functools.lru_cache(4096)(self._find_bands)
 
     def on_grid(self, values: np.ndarray) -> np.ndarray:
@@ -48,10 +37,10 @@ class Tiles(Partition):
         grid[..., self.row_of, self.column_of] = values
         return grid
 
-    def random_coefficients(self, normals: Normals, workers: int) -> np.ndarray:
+    def random_coefficients(self, seed: int, workers: int) -> np.ndarray:
         if not self.factored:
-            return super().random_coefficients(normals, workers)
-        alpha, beta = np.hsplit(normals.matrix(workers, sum(self.grid)), [self.grid[0]])
+            return super().random_coefficients(seed, workers)
+        alpha, beta = np.hsplit(normals(seed, workers, sum(self.grid)), [self.grid[0]])
         return alpha[:, self.row_of] * beta[:, self.column_of]
 
     def work(self, windows: np.ndarray, shape: Shape | None) -> np.ndarray:
@@ -64,17 +53,16 @@ class Tiles(Partition):
         """The rows of A and the columns of B, in the order in which they are cut."""
         if not self.ranked:
             return torch.arange(a.shape[0], device=a.device), torch.arange(b.shape[1], device=a.device)
-        if host.serves(a, b):
-            return host.row_order(a, self.norm), host.row_order(b.t(), self.norm)
-        return host.ranked(weights(a, 1, self.norm)), host.ranked(weights(b, 0, self.norm))
+        return tile_orders(a, b, self.norm)
 
     def _find_bands(
-        self, blocks: tuple[int, ...], gains: bytes | None, flipped: bool, m: int, p: int
-    ) -> list[_Band]:
+        self, blocks: tuple[int, ...], gains: bytes | None, shape: tuple[int, int], flipped: bool
+    ) -> tuple[list[Band], list[int]]:
+        """The tile rows that recovered the same tile columns, as one band each; and the columns' edges."""
         factors = np.zeros(self.blocks)
         factors[list(blocks)] = 1 if gains is None else np.frombuffer(gains)[list(blocks)]
         grid = self.on_grid(factors).T if flipped else self.on_grid(factors)
-        row_edges, column_edges = cuts(m, grid.shape[0]), cuts(p, grid.shape[1])
+        row_edges, column_edges = map(cuts, shape, grid.shape)
         alike: dict[tuple[float, ...], list[int]] = {}
         for row, pattern in enumerate(grid.tolist()):
             alike.setdefault(tuple(pattern), []).append(row)
@@ -83,19 +71,16 @@ class Tiles(Partition):
             rows, columns = spans(row_edges, tile_rows), spans(column_edges, np.flatnonzero(pattern))
             if rows and columns:
                 each = None if gains is None else np.repeat(pattern, np.diff(column_edges))
-                bands.append(_Band(rows, columns, None if each is None else each[each > 0]))
-        return bands
+                bands.append(Band(rows, columns, None if each is None else each[each > 0]))
+        return bands, column_edges
 
-    def multiply_recovered(self, a: Tensor, b: Tensor, plan: Plan) -> Tensor:
+    def multiply(
+        self, a: Tensor, b: Tensor, blocks: tuple[int, ...], gains: np.ndarray | None, *, flipped: bool
+    ) -> Tensor:
         m, p = a.shape[0], b.shape[1]
-        gains = None if plan.gains is None else plan.gains.tobytes()
-        bands = self._bands(plan.blocks, gains, plan.flipped, m, p)
+        bands, column_edges = self._bands(blocks, None if gains is None else gains.tobytes(), (m, p), flipped)
         if self.ranked and bands:
-            if host.serves(a, b):
-                return host.native.tile_product(a, b, self.norm == "l2", bands)
-            rows, columns = self.orders(a, b)
-            _sort_within_parts(columns, self.grid[not plan.flipped])
-            return _ranked_product(a, b, rows, columns, bands)
+            return ranked_tiles_product(a, b, self.norm, bands, column_edges)
         result = a.new_zeros(m, p)
         for band in bands:
             for (top, bottom), (left, right) in itertools.product(band.rows, band.columns):
@@ -111,37 +96,6 @@ class Tiles(Partition):
         return _TileCut(self, a, b)
 
 
-def _sort_within_parts(order: Tensor, parts: int) -> None:
-    """Each part keeps its members. A CPU gathers and scatters ascending columns twice as fast."""
-    if order.is_cpu and type(order) is Tensor:
-        for start, stop in itertools.pairwise(cuts(len(order), parts)):
-            order.numpy()[start:stop].sort()
-
-
-def _ranked_product(
-    a: Tensor, b: Tensor, row_order: Tensor, column_order: Tensor, bands: list[_Band]
-) -> Tensor:
-    """Gather each band's rows and columns, multiply them, and scatter the products to where they belong."""
-    p = b.shape[1]
-    result = a.new_zeros(a.shape[0], p)
-    step = max(64, chunk_elements(a) // p)
-    for band in bands:
-        rows, columns = take_spans(row_order, band.rows), take_spans(column_order, band.columns)
-        right = gather(b, 1, columns)
-        scale = None if band.gains is None else upload(band.gains, a)
-        # Scattering along one dimension at a time is several times quicker than along both at once.
-        strip = a.new_zeros(min(step, rows.shape[0]), p)
-        for some in rows.split(step) if rows.shape[0] > step else (rows,):
-            tile = gather(a, 0, some).mm(right)
-            if scale is not None:
-                tile.mul_(scale)
-            if some.shape[0] < strip.shape[0]:
-                strip = strip[: some.shape[0]]
-            result.index_copy_(0, some, strip.scatter_(1, columns.expand_as(tile), tile))
-        del right, strip
-    return result
-
-
 class _TileCut(Cut):
     """A as (tile rows, height, n) and Bᵀ as (tile columns, width, n), padded with zeros."""
 
@@ -151,11 +105,11 @@ class _TileCut(Cut):
         self.a, self.row_places = _stack(a, rows, tiles.grid[0])
         self.b, self.column_places = _stack(b.t(), columns, tiles.grid[1])
 
-    def tasks(self, plan: Plan, workers: Sequence[int]) -> Iterator[Batch]:
-        grids = self.tiles.on_grid(plan.coefficients)
+    def tasks(self, coefficients: np.ndarray, workers: Sequence[int]) -> Iterator[Batch]:
+        grids = self.tiles.on_grid(coefficients)
         used = np.asarray(grids.any(2))
         depths = np.ones(len(workers), dtype=int) if self.tiles.factored else used[list(workers)].sum(1)
-        for depth, group in batches(workers, depths, self.a[0].numel() + self.b[0].numel()):
+        for depth, group in group_by_size(workers, depths, self.a[0].numel() + self.b[0].numel()):
             if self.tiles.factored:
                 alpha, beta = _factors(grids[group])
                 left, right = _combine(alpha, self.a), _combine(beta, self.b)
@@ -166,8 +120,8 @@ class _TileCut(Cut):
                 left, right = left.transpose(1, 2).flatten(2), right.transpose(1, 2).flatten(2)
             yield Batch(group, left, right.transpose(1, 2))
 
-    def assemble(self, decoder: np.ndarray, replies: Tensor) -> Tensor:
-        tiles = _combine(self.tiles.on_grid(decoder.T).transpose(1, 2, 0), replies)
+    def assemble(self, decoder: np.ndarray, replies: list[Tensor]) -> Tensor:
+        tiles = _combine(self.tiles.on_grid(decoder.T).transpose(1, 2, 0), torch.stack(replies))
         padded = tiles.transpose(1, 2).flatten(2).flatten(0, 1)
         return gather(gather(padded, 0, self.row_places), 1, self.column_places)
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrivals import binomial_table
+from ..block_code import BlockPlan
+from ..counting import binomial_table
 from ..decoder import System
-from ..plan import Plan
 from .classed import ClassedScheme
 
 
@@ -16,7 +16,7 @@ class ExpandingWindows(ClassedScheme):
     def covers(self, drawn: np.ndarray, other: np.ndarray) -> np.ndarray:
         return other <= drawn
 
-    def class_systems(self, plan: Plan, by_class: list[list[int]]) -> list[System]:
+    def class_systems(self, plan: BlockPlan, by_class: list[list[int]]) -> list[System]:
         rank, workers, full = 0, [], []
         for replies, blocks in zip(by_class, self.classes, strict=True):
             workers += replies

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping
+from typing import Any
 
-from ..decoder import System
-from ..plan import Plan
+from torch import Tensor
+
+from ..plan import Outcome, Plan
 from ..scheme import Scheme
 
 
@@ -16,8 +18,17 @@ class Exact(Scheme):
     def default_workers(cls, blocks: int) -> int:
         return 0
 
-    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
-        return [System((), range(self.blocks))]
+    def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[list[tuple[Tensor, Tensor]], Any]:
+        return [], (a, b)
 
-    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray:
-        return np.ones((1, self.blocks))
+    def enough(self, replied: list[int], plan: Plan) -> bool:
+        return True
+
+    def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
+        return state[0].mm(state[1])
+
+    def chance(self, received: int) -> float:
+        return 1.0
+
+    def simulated(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
+        return a.mm(b)  # in the caller's own layout, so that it equals the plain layer's to the last bit

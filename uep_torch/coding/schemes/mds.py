@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..block_code import BlockCode, BlockPlan
 from ..decoder import System
-from ..plan import Plan
-from ..scheme import Scheme
 
 
-class MDS(Scheme):
+class MDS(BlockCode):
     """Any K replies recover everything, and fewer recover nothing. That holds for both encodings."""
 
     @classmethod
     def workers_wanted(cls, workers: int, blocks: int) -> str | None:
         return f"at least {blocks}" if workers < blocks else None
 
-    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
+    def systems(self, plan: BlockPlan, replies: list[int]) -> list[System]:
         blocks = range(self.blocks)
         return [System(replies, blocks)] if plan.solvable(replies, blocks) else []
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrivals import binomial_table
+from ..block_code import BlockPlan
+from ..counting import binomial_table
 from ..decoder import System
-from ..plan import Plan
 from .classed import ClassedScheme
 
 
@@ -16,10 +16,10 @@ class NonOverlappingWindows(ClassedScheme):
     def covers(self, drawn: np.ndarray, other: np.ndarray) -> np.ndarray:
         return other == drawn
 
-    def class_systems(self, plan: Plan, by_class: list[list[int]]) -> list[System]:
+    def class_systems(self, plan: BlockPlan, by_class: list[list[int]]) -> list[System]:
         pairs = zip(by_class, self.classes, strict=True)
         return [System(workers, blocks) for workers, blocks in pairs if plan.solvable(workers, blocks)]
 
     def class_table(self, window_probs: np.ndarray) -> np.ndarray:
-        pairs = zip(window_probs, self.config.class_sizes, strict=True)
+        pairs = zip(window_probs, self.layout.class_sizes, strict=True)
         return np.stack([binomial_table(self.workers, prob)[:, size:].sum(1) for prob, size in pairs], axis=1)

@@ -3,41 +3,86 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..decoder import System
-from ..partitions import Partition
-from ..partitions.copies import IndexCopies
-from ..plan import Plan
-from ..scheme import Scheme
+from ... import kernels
+from ..plan import Outcome, Plan
+from ..sampler import BITS, Deal, Sampler
+
+#: Lighter indices, dead ones included, are raised to this share of the heaviest, so that slots always fill.
+_LEAST_WEIGHT = 1e-6
+_HALF = 1 << (BITS - 1)
 
 
-class Weighted(Scheme):
-    """Heavy indices get more copies. The sum of j replies, times W / j, is an unbiased estimate.
+class Weighted(Sampler):
+    """Every index gets from 1 to W copies, by its weight, so all replies together give the exact product.
 
     It builds on the importance-sampled product of Drineas, Kannan and Mahoney (2006).
     """
-
-    blockwise = False
-    least_chance = 1e-12  # any one reply estimates the whole product, so no block needs a floor
 
     @classmethod
     def workers_wanted(cls, workers: int, blocks: int) -> str | None:
         return f"at least {blocks}" if workers < blocks else None
 
-    def make_partition(self) -> Partition:
-        return IndexCopies(self.blocks, self.workers)
+    def deal(self, a: Tensor, b: Tensor, plan: Plan) -> Deal:
+        order, weight = kernels.ranked_inner_weights(a, b)
+        total = self.workers * self.slots(len(order))
+        if isinstance(weight, Tensor):
+            edges = _edges_on_device(weight, total, self.workers)
+            return Deal(order, edges, edges.diff().to(weight.dtype))
+        bounds = _edges_on_host(weight, total, self.workers)
+        return Deal(order, bounds, bounds[1:] - bounds[:-1])
 
-    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
-        return [System(replies, (0,))] if replies else []
+    def surely_exact(self, received: int) -> bool:
+        return received == self.workers
 
-    def decoder(self, plan: Plan) -> np.ndarray:
-        return np.full((1, len(plan.replies)), self.workers / len(plan.replies))
+    def simulated(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
+        whole = outcome.gains is None and outcome.share == 1
+        return a.mm(b) if whole else super().simulated(a, b, outcome)
 
-    def share(self, replies: int, recovered: int) -> float:
-        return replies / self.workers
 
-    def recovery_table(self, window_probs: np.ndarray) -> np.ndarray:
-        return (np.arange(self.workers + 1) > 0).astype(float)[:, None]
+def _edges_on_host(weight: np.ndarray, total: int, most: int) -> np.ndarray:
+    """The rounded running sum of clip(t·weight, 1, most), with t such that it ends at `total`.
 
-    def surely_complete(self, replies: int) -> bool:
-        return replies == self.workers
+    With no upper limit, t is the least of those at which just the j heaviest have over one copy. Indices that
+    this takes past the limit are held there, which only raises t for the rest.
+    """
+    n, heaviest = len(weight), weight.item(0)
+    if heaviest == np.inf:
+        weight, heaviest = np.isinf(weight).astype(float), 1.0
+    weight = np.maximum(weight, heaviest * _LEAST_WEIGHT) if heaviest > 0 else np.ones(n)
+    held, t = 0, 0.0
+    while held < n:
+        spare = total - held * most - (n - held)
+        candidates = np.arange(spare + 1.0, spare + 1 + n - held) / weight[held:].cumsum()
+        t = candidates.item(candidates.argmin())
+        if t * weight.item(held) <= most:
+            break
+        held += int(np.count_nonzero(weight[held:] * t > most))
+    units = np.empty(n + 1, np.int64)
+    units[0], units[1:] = _HALF, np.maximum(weight * (t * (1 << BITS)), 1 << BITS)
+    units[1 : held + 1] = most << BITS
+    return units.cumsum() >> BITS
+
+
+def _edges_on_device(weight: Tensor, total: int, most: int) -> Tensor:
+    """`_edges_on_host`, with no branch on values and no float64.
+
+    The sum is piecewise linear in t. Its slope gains w_i at t = 1 / w_i, and loses it at t = most / w_i.
+    """
+    n = len(weight)
+    weight = (weight / weight[0]).nan_to_num_(1.0).clamp_(min=_LEAST_WEIGHT)
+    inverse = weight.reciprocal()
+    knots, order = torch.cat([inverse, inverse * most]).sort(stable=True)
+    # Summed from the lightest up, so that no heavy weight has to cancel.
+    tails = torch.constant_pad_nd(weight.flip(0).cumsum(0).flip(0), (0, 1))
+    entered, left = (order < n).cumsum(0), (order >= n).cumsum(0)
+    slopes = (tails.index_select(0, left) - tails.index_select(0, entered))[:-1].clamp_(min=1e-30)
+    widths = knots.diff()
+    missing = (total - n) - torch.constant_pad_nd((slopes * widths).cumsum(0), (1, -1))
+    t = knots[0] + missing.div_(slopes).clamp_(min=0).minimum(widths).sum()
+    units = (weight * t).clamp_(1, most).mul_(1 << BITS).long()
+    edges = torch.constant_pad_nd(units, (1, 0)).cumsum(0).add_(_HALF).bitwise_right_shift_(BITS)
+    # Rounding may overfill the slots. Every index still keeps a copy.
+    return edges.minimum(torch.arange(total - n, total + 1, device=weight.device))

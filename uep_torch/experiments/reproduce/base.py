@@ -16,7 +16,7 @@ from ..report import Record
 POINTS = Path(__file__).with_name("points")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     out: Path
     quick: bool = False
@@ -55,7 +55,7 @@ def paper_points(file: str, x: str, y: str, **where: object) -> dict[float, floa
 
 
 def publish(
-    name: str, curves: Iterable[Curve], options: Options, x: str, y: str, *, columns: int = 1, note: str = ""
+    name: str, curves: Iterable[Curve], options: Options, *, x: str, y: str, columns: int = 1, note: str = ""
 ) -> list[Record]:
     """Write a figure's picture, its CSV and its gaps, and return the gaps."""
     curves = list(curves)

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import data
 from ..errors import UserError
-from ..parallel import folder_of, placed, run_all
 from ..report import Record
 from ..settings import Settings
+from ..sweeps.parallel import folder_of, placed, run_all
 from . import published_rule
 from .base import Curve, Options, paper_points, publish
 
@@ -63,7 +63,7 @@ def curves(options: Options) -> list[Record]:
         for each in _curves_of(curve, run, base.warmup_epochs - end)
     ]
     note = f"Data: {dataset.name}. Our warm-up ended at epoch {end}, drawn as epoch {base.warmup_epochs}."
-    return publish("cifar10", found, options, "epoch", "accuracy", columns=2, note=note)
+    return publish("cifar10", found, options, x="epoch", y="accuracy", columns=2, note=note)
 
 
 def _curves_of(curve: str, run: Settings, shift: int) -> list[Curve]:

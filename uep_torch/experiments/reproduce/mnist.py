@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import data, report
 from ..errors import UserError
-from ..parallel import folder_of, placed, run_all
 from ..report import Record
 from ..settings import Settings
+from ..sweeps.parallel import folder_of, placed, run_all
 from . import published_rule
 from .base import Curve, Options, paper_points, publish
 
@@ -71,7 +71,7 @@ def curves(options: Options) -> list[Record]:
         found.append(
             Curve(f"{partition}, tmax={tmax:g}", published_rule.label(curve), steps, accuracy[steps], paper)
         )
-    return publish("mnist", found, options, "step", "training_accuracy", columns=4)
+    return publish("mnist", found, options, x="step", y="training_accuracy", columns=4)
 
 
 def against_deadline(options: Options) -> list[Record]:
@@ -86,4 +86,4 @@ def against_deadline(options: Options) -> list[Record]:
         found.append(
             Curve(f"{partition}, step {step}", published_rule.label(curve), np.array(DEADLINES), ours, paper)
         )
-    return publish("deadline", found, options, "tmax", "training_accuracy", columns=len(steps))
+    return publish("deadline", found, options, x="tmax", y="training_accuracy", columns=len(steps))

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...coding import Plan
+from ...coding.block_code import BlockPlan
 from ...coding.decoder import System
-from ...coding.schemes.copies import Repetition
+from ...coding.schemes.repetition import Repetition
 from ...registry import SCHEMES
-from ..parallel import run_one
 from ..settings import Settings
+from ..sweeps.parallel import run_one
 
 NAME = "repetition-published"
 #: The paper's name for each curve, and the scheme that makes it.
@@ -23,12 +23,12 @@ CURVES = {"exact": "exact", "uncoded": "uncoded", "now": "now", "ew": "ew", "rep
 class EveryCopyNeeded(Repetition):
     """A block is lost if either of its copies is late."""
 
-    def systems(self, plan: Plan, replies: list[int]) -> list[System]:
+    def systems(self, plan: BlockPlan, replies: list[int]) -> list[System]:
         copies = collections.Counter(worker % self.blocks for worker in replies)
         whole = [worker for worker in replies if copies[worker % self.blocks] == self.workers // self.blocks]
         return super().systems(plan, whole)
 
-    def closed_form(self, deadline: float, work: np.ndarray) -> None:  # type: ignore[override]
+    def recovery_table(self, window_probs: np.ndarray) -> None:
         return None  # the inherited one is that of the correct rule
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import report
 from ..report import Record
 from ..settings import Settings
-from ..trainer import Trainer
+from ..training.trainer import Trainer
 from .base import Options, paper_points
 from .mnist import whole_mnist
 

@@ -42,7 +42,7 @@ def decoding(options: Options) -> list[Record]:
             where = {"scheme": scheme, "class": number}
             paper = paper_points("decoding_probability", "received", "probability", **where)
             curves.append(Curve(scheme, f"class {number}", counts, chances, paper))
-    return publish("decoding", curves, options, "replies", "probability", columns=2)
+    return publish("decoding", curves, options, x="replies", y="probability", columns=2)
 
 
 def loss_against_time(options: Options) -> list[Record]:
@@ -53,7 +53,7 @@ def loss_against_time(options: Options) -> list[Record]:
             "loss_vs_time", "time", "normalized_loss", scheme=c.scheme, partition=c.partition
         )
         curves.append(Curve(c.partition, c.scheme, TIMES, losses, paper))
-    return publish("loss-time", curves, options, "time", "normalised_loss", columns=2)
+    return publish("loss-time", curves, options, x="time", y="normalised_loss", columns=2)
 
 
 def loss_against_replies(options: Options) -> list[Record]:
@@ -65,7 +65,7 @@ def loss_against_replies(options: Options) -> list[Record]:
         where = {"scheme": c.scheme, "partition": c.partition}
         paper = paper_points("loss_vs_received", "received", "normalized_loss", **where)
         curves.append(Curve(c.partition, c.scheme, counts, losses, paper))
-    return publish("loss-replies", curves, options, "replies", "normalised_loss", columns=2)
+    return publish("loss-replies", curves, options, x="replies", y="normalised_loss", columns=2)
 
 
 def bound(options: Options) -> list[Record]:
@@ -81,7 +81,7 @@ def bound(options: Options) -> list[Record]:
         for kind, losses in ours.items():
             paper = paper_points("loss_bound_cxr", "time", "normalized_loss", scheme=scheme, kind=kind)
             curves.append(Curve(scheme, kind, times, np.array(losses), paper))
-    return publish("bound", curves, options, "time", "normalised_loss", columns=2)
+    return publish("bound", curves, options, x="time", y="normalised_loss", columns=2)
 
 
 def _simulated_loss(config: UEPConfig, time: float, products: int) -> float:

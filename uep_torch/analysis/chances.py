@@ -1,0 +1,88 @@
+"""The chance that each part of a product is recovered: by a formula if there is one, or else estimated."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..coding.block_code import BlockCode
+from ..coding.counting import count_tables
+from ..coding.plan import Plan
+from ..latency.waiting import WaitingRule
+from ..server import Server, Work
+
+#: Plans behind a probability that has no closed form. Its standard error is at most 0.006.
+ESTIMATE_DRAWS = 8192
+
+
+def with_deadline(server: Server, deadline: float) -> Server:
+    return dataclasses.replace(server, waiting=WaitingRule(server.waiting.arrivals, deadline))
+
+
+def chances(server: Server, work: Work) -> np.ndarray:
+    """(parts,) each part's chance of recovery under the server's waiting rule."""
+    exact = closed_form(server, work)
+    return _estimate(server, lambda plan: server.replies(plan, work)) if exact is None else exact.clip(0, 1)
+
+
+def chances_from(server: Server, received: int) -> np.ndarray:
+    """(parts,) each part's chance of recovery from this many replies."""
+    scheme = server.scheme
+    table = scheme.recovery_table(scheme.window_probs if isinstance(scheme, BlockCode) else None)
+    if table is not None:
+        return table[received].clip(0, 1)
+    return _estimate(server, lambda plan: sorted(np.argsort(plan.draws.time)[:received].tolist()))
+
+
+@functools.lru_cache(1024)
+def gains(server: Server, work: Work) -> np.ndarray | None:
+    """(parts,) the factors by which `rescale` multiplies parts, or None if all are 1."""
+    return server.scheme.gains_for(chances(server, work))
+
+
+def closed_form(server: Server, work: Work) -> np.ndarray | None:
+    """`chances`, if a formula gives them."""
+    scheme, waiting = server.scheme, server.waiting
+    if isinstance(scheme, BlockCode):
+        sizes = np.array(work or [1.0] * len(scheme.windows))
+        return (_drawn_windows if scheme.draws_windows else _fixed_windows)(scheme, waiting, sizes)
+    table, sizes = scheme.recovery_table(None), np.array(work or [1.0])
+    if table is None or np.ptp(sizes) > 0:
+        return None
+    return _reply_counts(waiting, waiting.arrivals.chances(waiting.deadline, sizes[:1])[:, 0]) @ table
+
+
+def _reply_counts(waiting: WaitingRule, on_time: np.ndarray) -> np.ndarray:
+    """(workers + 1,) the distribution of the number of replies, from each worker's chance to be on time."""
+    return count_tables(on_time)[-1]
+
+
+def _drawn_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
+    if not waiting.arrivals.alike and np.ptp(work) > 0:
+        return None  # slow workers would reply with another mix of windows than quick ones
+    replied = waiting.arrivals.chances(waiting.deadline, work) * scheme.window_probs
+    table = scheme.recovery_table(replied.sum(0) / replied.sum() if replied.any() else scheme.window_probs)
+    return None if table is None else _reply_counts(waiting, replied.sum(1)) @ table
+
+
+def _fixed_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
+    table = scheme.recovery_table(scheme.window_probs)
+    if table is None:
+        return None
+    # Only a block's own copies matter to it, so the other tasks may as well be of the same size.
+    sizes, size_of_block = np.unique(work, return_inverse=True)
+    on_time = waiting.arrivals.chances(waiting.deadline, sizes).T
+    return np.array([_reply_counts(waiting, each) @ table[:, 0] for each in on_time])[size_of_block]
+
+
+def _estimate(server: Server, replies: Callable[[Plan], list[int]]) -> np.ndarray:
+    scheme = server.scheme
+    counts = np.zeros(scheme.part_count)
+    for seed in range(ESTIMATE_DRAWS):
+        plan = server.plan(seed, "matmul", (scheme.blocks,) * 3, torch.float64)
+        counts[list(scheme.recover(replies(plan), plan).parts)] += 1
+    return counts / ESTIMATE_DRAWS

@@ -1,0 +1,63 @@
+"""Loading users' schemes. Only `--plugin` leads here: no config file or run folder can load code."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import sys
+import traceback
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..registry import SCHEMES
+from .errors import UserError
+
+#: What this process has loaded, for the processes that it starts to load too.
+loaded: list[str] = []
+
+
+def load(plugins: Iterable[str]) -> None:
+    """Run each Python file, or import each module. They call `register_scheme`."""
+    for plugin in plugins:
+        path = Path(plugin).expanduser()
+        is_file = path.suffix == ".py" or len(path.parts) > 1
+        if is_file and not (path.suffix == ".py" and path.is_file()):
+            raise UserError(f"the plugin {plugin} is no Python file; give the path of a .py file")
+        try:
+            _run_file(path.resolve()) if is_file else _import(plugin)
+        except Exception as error:
+            raise UserError(f"the plugin {plugin} did not load: {_explained(error, path)}") from None
+        loaded.append(str(path.resolve()) if is_file else plugin)
+
+
+def _run_file(path: Path) -> None:
+    spec = importlib.util.spec_from_file_location(f"uep_plugin_{zlib.crc32(bytes(path)):08x}", path)
+    assert spec and spec.loader
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    _search(path.parent)
+    spec.loader.exec_module(module)
+
+
+def _import(name: str) -> None:
+    _search(Path.cwd())
+    importlib.import_module(name)
+
+
+def _search(folder: Path) -> None:
+    """Let imports find the folder's modules, as they would for a script, but after installed ones."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+def _explained(error: Exception, path: Path) -> str:
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).stem == path.stem]
+    where = f" (line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{where}; correct the plugin, or its name"
+
+
+def checksum(scheme: str) -> str | None:
+    """That of the file in which a user wrote this scheme. None for a scheme of our own."""
+    module = SCHEMES[scheme].__module__ if scheme in SCHEMES else "uep_torch."
+    file = None if module.startswith("uep_torch.") else getattr(sys.modules.get(module), "__file__", None)
+    return f"checksum {zlib.crc32(Path(file).read_bytes()):08x}" if file else None

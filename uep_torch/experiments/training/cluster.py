@@ -1,0 +1,79 @@
+"""Starting, joining and stopping the cluster of a run."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...backends.dask.backend import DaskBackend, import_distributed
+from ...config import UEPConfig
+from ..errors import UserError
+from ..settings import CLUSTER, Settings
+
+CONNECT_SECONDS = 10
+_STOP_SECONDS = 15
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int) -> Iterator[str]:
+    """The address of a cluster on 127.0.0.1. It ends with the block, even if this process is killed."""
+    import psutil  # Dask brings it
+
+    command = [sys.executable, "-P", str(Path(__file__).with_name("cluster_main.py")), str(workers)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with tempfile.TemporaryFile("w+") as log:
+        # In a session of its own, so that Ctrl-C reaches only this process, which then stops it in order.
+        process = psutil.Popen(command, stderr=log, start_new_session=True, **pipes)
+        try:
+            if not (address := process.stdout.readline().strip()):
+                log.seek(0)
+                reason = log.read().strip().rpartition("\n")[2]
+                raise UserError(f"the local Dask cluster did not start ({reason}); try fewer --local-workers")
+            yield address
+        finally:
+            family = [process]
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family += process.children(recursive=True)
+            process.stdin.close()
+            try:
+                psutil.wait_procs([process], _STOP_SECONDS)
+            finally:
+                for member in family:
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        member.kill()
+                process.stdout.close()
+                psutil.wait_procs([process], _STOP_SECONDS)
+
+
+@contextlib.contextmanager
+def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
+    """The config with the run's backend in it, connected for as long as the block lasts."""
+    if settings.backend != CLUSTER or not settings.waits:
+        yield config
+        return
+    try:
+        distributed = import_distributed()
+    except ImportError as error:
+        raise UserError(str(error)) from None
+    with contextlib.ExitStack() as stack:
+        workers = settings.local_workers or config.server.scheme.workers
+        address = settings.scheduler or stack.enter_context(local_cluster(workers))
+        try:
+            client = distributed.Client(
+                address,
+                timeout=CONNECT_SECONDS,
+                set_as_default=False,
+                direct_to_workers=not settings.scheduler,
+            )
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise UserError(
+                f"cannot reach a Dask scheduler at {address} ({error}); give the address that it printed, "
+                "such as tcp://HOST:8786"
+            ) from None
+        stack.callback(client.close)
+        yield dataclasses.replace(config, backend=DaskBackend(client, inject_delays=settings.inject_delays))

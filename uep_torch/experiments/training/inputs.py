@@ -1,0 +1,83 @@
+"""What a run reads before it starts: its data, its latency and its warm start."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...checks import missing_device
+from ...config import UEPConfig
+from .. import data, plugins
+from ..errors import UserError
+from ..settings import CLUSTER, Settings
+from .run_folder import RunFolder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """A run's settings, with everything that they point at read once.
+
+    Attributes:
+        fingerprint: What those files hold. They may move between two starts of a run, but not change.
+    """
+
+    settings: Settings
+    dataset: data.Dataset
+    config: UEPConfig
+    warm_start: Path | None
+    fingerprint: dict[str, Any]
+
+    @classmethod
+    def read(cls, settings: Settings) -> Inputs:
+        check_devices(settings)
+        dataset, config = data.load(settings.task, settings.data_dir, settings.offline), settings.config()
+        fingerprint = {
+            "dataset": dataset.name,
+            "images": len(dataset.train.labels),
+            "latency": repr(config.latency),
+        }
+        if code := plugins.checksum(settings.scheme) or plugins.checksum(settings.last_weight_scheme):
+            fingerprint["plugin"] = code
+        warm_start = Path(settings.warm_start) if settings.warm_start else None
+        if warm_start and warm_start.is_dir():
+            warm_start = RunFolder(warm_start).warmup
+        if warm_start and warm_start.is_file():
+            fingerprint["warm_start"] = f"checksum {zlib.crc32(warm_start.read_bytes()):08x}"
+        return cls(
+            settings=settings, dataset=dataset, config=config, warm_start=warm_start, fingerprint=fingerprint
+        )
+
+    def notices(self) -> list[str]:
+        """What the user must be told before the run."""
+        settings, notices = self.settings, [self.dataset.notice]
+        if settings.waits and settings.epochs <= settings.warmup_epochs:
+            notices.append(
+                f"Every epoch is exact, and {settings.scheme!r} is never used: the warm-up counts as "
+                f"{settings.warmup_epochs} epochs. Add --warmup-epochs 0, or more --epochs."
+            )
+        return list(filter(None, notices))
+
+    def summary_in(self, folder: RunFolder) -> dict[str, Any] | None:
+        """The summary of the folder's run if it has ended, provided that it was made from these inputs."""
+        if summary := folder.read_summary():
+            require_same(summary, self.fingerprint, folder.path)
+        return summary
+
+
+def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path) -> None:
+    """Refuse what is stored at `path` if it was made from other inputs."""
+    name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
+    if name:
+        raise UserError(
+            f"{path} was made with {name} {saved[name]}, but this run has {fingerprint[name]}; "
+            "use the same input, or another folder"
+        )
+
+
+def check_devices(settings: Settings) -> None:
+    remote = settings.backend == CLUSTER and settings.scheduler  # then the workers' devices are their own
+    for device in (settings.device, None if remote else settings.product_device):
+        if device and (problem := missing_device(device)):
+            raise UserError(problem)

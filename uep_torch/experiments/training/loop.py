@@ -1,0 +1,172 @@
+"""The training loop that every run shares."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..errors import UserError
+from ..settings import Settings
+from .board import Board
+from .cluster import backend_for
+from .inputs import Inputs, require_same
+from .progress import Progress, Status
+from .run_folder import Row, RunFolder, load_checkpoint, save_checkpoint
+from .trainer import Trainer
+
+#: `train_accuracy` in a summary is the mean of this many last steps.
+LAST_STEPS = 100
+_BAR: dict[str, Any] = {"total": 1, "delay": 0.5, "unit": "step", "mininterval": 0.5, "dynamic_ncols": True}
+
+
+def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> dict[str, Any]:
+    """Run or resume a training run, and return its summary. `verbose` shows notices and progress."""
+    # Whatever can be refused is tried before the folder is made, so that a mistake leaves nothing behind.
+    folder.check_usable(settings)
+    inputs = Inputs.read(settings)
+    if summary := inputs.summary_in(folder):
+        return summary
+    for notice in inputs.notices() if verbose else ():
+        print(notice)
+    trainer = Trainer(settings, inputs.dataset)
+    progress = Progress() if folder.checkpoint.exists() else _start(trainer, inputs)
+
+    with contextlib.ExitStack() as stack:
+        config = stack.enter_context(backend_for(settings, inputs.config))
+        stack.enter_context(folder.claim(settings))
+        if folder.checkpoint.exists():
+            progress = _restore(trainer, folder.checkpoint, inputs.fingerprint)
+        folder.cut_rows(progress.metrics_size)
+        board = stack.enter_context(contextlib.closing(Board(folder.path, settings)))
+        board.write(folder.read_rows())
+        bar = stack.enter_context(tqdm(initial=progress.step, disable=not verbose, **_BAR))
+
+        while progress.status is Status.RUNNING:
+            if progress.warmup_end is not None:
+                trainer.use(config)
+            bar.total = progress.last_step(settings, trainer.epoch_steps)
+            started = time.perf_counter()
+            rows, status = _run_epoch(trainer, progress, bar)
+            progress.seconds += time.perf_counter() - started
+            progress.status, warmed = _close_epoch(trainer, progress, rows, status)
+            # Rows go first. If the checkpoint then fails, resuming cuts them back to the one before.
+            progress.metrics_size = folder.append_rows(trainer.columns, rows)
+            board.write(rows)
+            if progress.status is Status.DIVERGED:
+                break  # the last sound checkpoint stays
+            state = {
+                "model": trainer.model.state_dict(),
+                "progress": progress.to_save(),
+                "inputs": inputs.fingerprint,
+            }
+            if warmed:
+                save_checkpoint(folder.warmup, state)
+            save_checkpoint(folder.checkpoint, state)
+
+        folder.write_summary({**inputs.fingerprint, **_summarise(trainer, progress, folder.read_rows())})
+    return folder.read_summary() or {}
+
+
+def _start(trainer: Trainer, inputs: Inputs) -> Progress:
+    settings = inputs.settings
+    if inputs.warm_start is None:
+        return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
+    warm = _restore(trainer, inputs.warm_start, {"dataset": inputs.dataset.name})
+    return Progress(epoch=warm.epoch, step=warm.step, first_step=warm.step, warmup_end=warm.epoch)
+
+
+def _restore(trainer: Trainer, path: Path, fingerprint: dict[str, Any]) -> Progress:
+    saved = load_checkpoint(path)
+    try:
+        require_same(saved["inputs"], fingerprint, path)
+        trainer.model.load_state_dict(saved["model"])
+        return Progress.from_saved(saved["progress"])
+    except (KeyError, TypeError, ValueError, RuntimeError):
+        raise UserError(
+            f"{path} is no checkpoint of this network; use one from a run of the same task"
+        ) from None
+
+
+def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Row], Status]:
+    """Train for an epoch, or until the run ends. Returns a row a step, and the status after the last."""
+    settings, rows, status = trainer.settings, [], Status.RUNNING
+    progress.epoch += 1
+    due = progress.next_evaluation(settings)
+    for batch in trainer.batches(progress.epoch):
+        row, waited = trainer.step(batch)
+        progress.simulated_time += waited
+        row.update(step=progress.step, epoch=progress.epoch, simulated_time=progress.simulated_time)
+        rows.append(row)
+        progress.step += 1
+        bar.update()
+        if not math.isfinite(row["train_loss"]):
+            return rows, Status.DIVERGED
+        if progress.step == due:
+            status = _evaluate(trainer, row)
+            name = trainer.held_out_name
+            bar.set_postfix({name: f"{row[f'{name}_accuracy']:.3f}"}, refresh=False)
+            due = progress.next_evaluation(settings)
+        if status is not Status.RUNNING:
+            return rows, status
+        if progress.out_of_steps(settings):
+            return rows, Status.FINISHED
+    return rows, status
+
+
+def _evaluate(trainer: Trainer, row: Row) -> Status:
+    """Add the held-out accuracy and loss to a row, and return what they mean for the run."""
+    accuracy, loss = trainer.evaluate(trainer.held_out)
+    row.update({f"{trainer.held_out_name}_accuracy": accuracy, f"{trainer.held_out_name}_loss": loss})
+    if not math.isfinite(loss):
+        return Status.DIVERGED
+    target = trainer.settings.stop_accuracy
+    return Status.REACHED if target is not None and accuracy >= target else Status.RUNNING
+
+
+def _close_epoch(
+    trainer: Trainer, progress: Progress, rows: list[Row], status: Status
+) -> tuple[Status, bool]:
+    """The status after an epoch, and whether the warm-up ended with it."""
+    settings = trainer.settings
+    if status is Status.DIVERGED or not trainer.is_finite():
+        return Status.DIVERGED, False
+    accuracy = statistics.fmean(row["train_accuracy"] for row in rows)
+    warmed = len(rows) == trainer.epoch_steps and progress.ends_warmup(settings, accuracy)
+    if warmed:
+        progress.warmup_end = progress.epoch
+    if settings.stop_train_accuracy is not None and accuracy > settings.stop_train_accuracy:
+        status = Status.REACHED
+    if status is Status.RUNNING and progress.epoch >= progress.last_epoch(settings):
+        status = Status.FINISHED
+    due = warmed or status is not Status.RUNNING or not settings.eval_every
+    if due and f"{trainer.held_out_name}_accuracy" not in rows[-1]:
+        verdict = _evaluate(trainer, rows[-1])
+        status = status if verdict is Status.RUNNING else verdict
+    return status, warmed
+
+
+def _summarise(trainer: Trainer, progress: Progress, rows: list[Row]) -> dict[str, Any]:
+    sound, test_accuracy = progress.status is not Status.DIVERGED, rows[-1].get("test_accuracy")
+    if sound and test_accuracy is None:
+        test_accuracy = trainer.evaluate(trainer.test)[0]
+    coded = [row for row in rows if progress.warmup_end is not None and row["epoch"] > progress.warmup_end]
+    summary = {
+        "status": progress.status.value,
+        "test_accuracy": test_accuracy if sound else None,
+        "train_accuracy": statistics.fmean(row["train_accuracy"] for row in rows[-LAST_STEPS:]),
+        "recovered": statistics.fmean(row["recovered"] for row in coded or rows),
+        "steps": progress.step,
+        "epochs": progress.epoch,
+        "warmup_end": progress.warmup_end,
+        "simulated_time": progress.simulated_time,
+        "seconds": round(progress.seconds, 3),
+    }
+    if trainer.settings.validation:
+        summary["validation_accuracy"] = rows[-1]["validation_accuracy"] if sound else None
+    return summary

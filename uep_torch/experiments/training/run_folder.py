@@ -1,0 +1,167 @@
+"""A run's folder: claiming it, and the files in it. Every write leaves it fit to resume from."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import itertools
+import json
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from ...files import atomic, write_text
+from .. import settings_file
+from ..errors import UserError
+from ..settings import Settings
+
+FORMAT_VERSION = 1
+RUNS = Path("runs")
+#: These say where things are found, not what is trained, so they may differ on resuming.
+_MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
+Row = dict[str, float]
+
+
+class FolderTakenError(UserError):
+    pass
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config, self.metrics = path / "config.toml", path / "metrics.csv"
+        self.summary, self.checkpoint = path / "summary.json", path / "checkpoint.pt"
+        self.warmup = path / "warmup.pt"
+
+    def differences(self, settings: Settings) -> list[str]:
+        """How `settings` depart from those that this folder was started with."""
+        saved = {**settings_file.defaults(settings.task), **settings_file.load(self.config)}
+        wanted = settings_file.saved_values(settings)
+        changed = [name for name in wanted if name not in _MOVABLE and saved[name] != wanted[name]]
+        if bool(saved["warm_start"]) != bool(settings.warm_start):
+            changed.append("warm_start")
+        return [f"{name} was {saved[name]!r} and is now {wanted[name]!r}" for name in changed]
+
+    def check_usable(self, settings: Settings) -> None:
+        """Refuse a folder that holds anything but the run to be resumed."""
+        if self.path.exists() and not self.path.is_dir():
+            raise UserError(f"{self.path} is a file; give --run-dir a new folder")
+        if settings.resume and self.config.exists():
+            if changed := self.differences(settings):
+                raise UserError(
+                    f"cannot resume {self.path} with other settings: {'; '.join(changed)}. "
+                    "Use the same settings, or another folder"
+                )
+        elif self.path.exists() and any(not _is_ours(entry) for entry in self.path.iterdir()):
+            remedy = "pass --resume to go on with it, or " if self.config.exists() else ""
+            raise FolderTakenError(
+                f"{self.path} is not empty, and is never overwritten; {remedy}choose another --run-dir"
+            )
+
+    @contextlib.contextmanager
+    def claim(self, settings: Settings) -> Iterator[None]:
+        """Hold the folder against other processes, and record the settings in it."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
+        except filelock.Timeout:
+            raise FolderTakenError(
+                f"another process is using {self.path}; wait, or choose another --run-dir"
+            ) from None
+        with lock:
+            self.check_usable(settings)
+            for leftover in self.path.glob(".*.part"):
+                leftover.unlink()
+            if not self.config.exists():
+                write_text(self.config, settings_file.dumps(settings))
+            yield
+
+    def append_rows(self, columns: Sequence[str], rows: Sequence[Row]) -> int:
+        """Add rows to `metrics.csv`, and return its size. A checkpoint keeps that, to cut back to."""
+        with self.metrics.open("a", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if not file.tell():
+                writer.writerow(columns)
+            writer.writerows([str(row.get(name, "")).removesuffix(".0") for name in columns] for row in rows)
+            file.flush()
+            os.fsync(file.fileno())
+            return file.tell()
+
+    def cut_rows(self, size: int) -> None:
+        """Drop the rows that were written after the checkpoint."""
+        self.metrics.touch()
+        if self.metrics.stat().st_size < size:
+            raise UserError(
+                f"{self.metrics} is shorter than its checkpoint records; restore it, or start anew"
+            )
+        os.truncate(self.metrics, size)
+
+    def read_rows(self) -> list[Row]:
+        try:
+            with self.metrics.open(encoding="utf-8", newline="") as file:
+                return [
+                    {name: float(text) for name, text in row.items() if text} for row in csv.DictReader(file)
+                ]
+        except (ValueError, TypeError, csv.Error) as error:
+            raise UserError(f"{self.metrics} is damaged ({error}); restore it, or start anew") from None
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_text(self.summary, json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2) + "\n")
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """None unless the run has ended."""
+        if not self.summary.exists():
+            return None
+        try:
+            return _known_format(json.loads(self.summary.read_bytes()), self.summary)
+        except ValueError as error:
+            raise UserError(f"{self.summary} is damaged ({error}); delete it and resume the run") from None
+
+
+def _is_ours(entry: Path) -> bool:
+    return entry.name == ".lock" or entry.match(".config.toml.*.part")
+
+
+def choose_folder(settings: Settings) -> RunFolder:
+    """`run_dir`, or else a folder named by the settings: a new one, or the latest one to resume."""
+    if settings.run_dir:
+        return RunFolder(Path(settings.run_dir))
+    name = f"{settings.label()}-seed{settings.seed}"
+    paths = (RUNS / settings.task / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    earlier = []
+    for folder in map(RunFolder, paths):
+        if not folder.path.exists():
+            break
+        earlier += [folder] if folder.config.exists() else []
+    if not settings.resume:
+        return folder
+    if not earlier:
+        raise UserError(f"there is no run to resume in {folder.path}; give its --run-dir, or drop --resume")
+    return next((each for each in reversed(earlier) if not each.differences(settings)), earlier[-1])
+
+
+def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        torch.save({"format_version": FORMAT_VERSION, **contents}, file)
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise UserError(f"there is no checkpoint at {path}; a run writes warmup.pt when its warm-up ends")
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # a damaged or foreign file can raise nearly anything
+        raise UserError(f"{path} is damaged, or holds more than tensors; restore it, or start anew") from None
+    return _known_format(contents, path)
+
+
+def _known_format(contents: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
+        raise UserError(f"{path} was not written by uep-torch; use a file from one of its run folders")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise UserError(f"{path} was written by a newer uep-torch; upgrade to open it")
+    return contents

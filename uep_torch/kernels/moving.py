@@ -1,0 +1,42 @@
+"""Gathering rows and columns, and copying host values to a device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: Elements in a temporary. Pieces this small stay in a CPU's cache and keep peak memory low.
+CHUNK = 1 << 19
+#: The start and the stop of a range of positions.
+Span = tuple[int, int]
+
+
+def chunk_elements(x: Tensor) -> int:
+    """Elements in a temporary on the device of `x`. On an accelerator every piece costs a kernel launch."""
+    return CHUNK if x.is_cpu else 8 * CHUNK
+
+
+def take_spans(order: Tensor, spans: Sequence[Span]) -> Tensor:
+    if len(spans) == 1:
+        return order[spans[0][0] : spans[0][1]]
+    return torch.cat([order[start:stop] for start, stop in spans])
+
+
+def gather(x: Tensor, dim: int, index: Tensor) -> Tensor:
+    """`x.index_select(dim, index)` of a matrix, by the quickest route for its layout."""
+    if x.stride(0) == 1 and x.stride(1) != 1:
+        return gather(x.t(), 1 - dim, index).t()
+    if dim == 1 and (x.dtype != torch.float32 or x.numel() > CHUNK):
+        return x.gather(1, index.expand(x.shape[0], -1))
+    return x.index_select(dim, index)
+
+
+def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
+    """Indices or factors as a tensor on the device of `like`. Factors also take its dtype."""
+    if isinstance(values, Tensor):
+        return values.to(like.dtype) if values.is_floating_point() else values
+    dtype = like.dtype if values.dtype.kind == "f" else torch.int64
+    return torch.tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)

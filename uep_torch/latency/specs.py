@@ -1,0 +1,39 @@
+"""Latency models as flags and TOML files name them, as in `pareto:scale=1,index=2`."""
+
+from pathlib import Path
+
+from ..checks import unknown
+from .base import Latency
+from .empirical import Empirical
+from .exponential import Exponential
+from .pareto import Pareto
+from .shifted import ShiftedExponential
+
+LATENCIES: dict[str, type[Latency]] = {
+    "exponential": Exponential,
+    "shifted-exponential": ShiftedExponential,
+    "pareto": Pareto,
+    "empirical": Empirical,
+}
+
+
+def _split(spec: str) -> tuple[str, str]:
+    name, _, arguments = spec.partition(":")
+    name = name.strip().lower().replace("_", "-")
+    if name not in LATENCIES:
+        raise ValueError(unknown("latency", name, LATENCIES))
+    return name, arguments.strip()
+
+
+def parse_latency(spec: str) -> Latency:
+    """The model that a spec names."""
+    name, arguments = _split(spec)
+    return LATENCIES[name].parse(arguments)
+
+
+def anchor_latency(spec: str, folder: Path) -> str:
+    """The spec in its usual spelling, with any file in it found from `folder`."""
+    name, arguments = _split(spec)
+    if arguments and LATENCIES[name].reads_file:
+        arguments = str(folder / Path(arguments).expanduser())
+    return f"{name}:{arguments}" if arguments else name

@@ -1,0 +1,55 @@
+"""The waiting rule: whose replies count, and when the server stops waiting for them."""
+
+from __future__ import annotations
+
+import bisect
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .arrivals import DRAW_RANGE, Arrivals
+
+
+class WaitingRule:
+    """The server waits until the deadline, until it has enough, or until no task is left."""
+
+    def __init__(self, arrivals: Arrivals, deadline: float) -> None:
+        self.arrivals, self.deadline = arrivals, deadline
+        self._draw_limit = functools.lru_cache(4096)(self._find_draw_limit)
+
+    def _find_draw_limit(self, work: float) -> int:
+        chance = self.arrivals.latency.cdf(np.array([self.deadline * self.arrivals.omega / work]))
+        return math.ceil(chance[0] * DRAW_RANGE - 0.5)
+
+    def replies(
+        self, time_draws: Sequence[int], worker_draws: Sequence[int], work: Sequence[float] | None
+    ) -> list[int]:
+        """The tasks whose replies count, ascending. The arguments are those of `Arrivals.times`."""
+        if self.arrivals.slowed:
+            times = self.arrivals.times(time_draws, worker_draws, work)
+            return np.flatnonzero((times <= self.deadline) & (times < math.inf)).tolist()
+        # A draw below F(deadline) is a time below the deadline, so no time has to be worked out.
+        if work is None:
+            limit = self._draw_limit(1.0)
+            return [task for task, draw in enumerate(time_draws) if draw < limit]
+        return [task for task, draw in enumerate(time_draws) if draw < self._draw_limit(work[task])]
+
+    def time_without_enough(self, replies: list[int], times: Callable[[], np.ndarray]) -> float:
+        """How long the server waits if these replies leave something missing. `times()` gives all tasks'."""
+        if len(replies) < self.arrivals.workers and not self.arrivals.may_fail:
+            return float(self.deadline)
+        last = max([time for time in times().tolist() if time < math.inf], default=0.0)
+        return min(float(self.deadline), last)
+
+
+def time_of_enough(
+    replies: list[int], times: np.ndarray, enough: Callable[[list[int]], bool], fewest: int
+) -> float:
+    """When the earliest of these replies are first enough, given that all are, and no fewer than `fewest`."""
+    seconds = times.tolist()
+    order, needed = sorted(replies, key=seconds.__getitem__), fewest
+    if needed < len(order) and not enough(order[:needed]):
+        needed = bisect.bisect_left(range(len(order)), True, needed + 1, key=lambda n: enough(order[:n]))
+    return seconds[order[needed - 1]]

@@ -1,0 +1,80 @@
+"""How a layer's backward pass gets its two gradient products."""
+
+from __future__ import annotations
+
+import cmath
+import weakref
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..config import UEPConfig
+from ..product import approximate
+from ..torch_internals import in_transform, is_batched_gradient
+
+
+class Backward(NamedTuple):
+    """What the products of one backward pass through a layer share.
+
+    Attributes:
+        seed: The layer's draw in the forward pass.
+        overflow: A scalar that is NaN if the incoming gradient holds an inf or a NaN, and else zero or None.
+            It is added to the results, because losing a block must not hide an overflow.
+        all_zero: The incoming gradient is known to be zero, as it is behind a layer that recovered nothing.
+    """
+
+    seed: int
+    overflow: Tensor | None
+    all_zero: bool
+
+    @classmethod
+    def of(cls, grad: Tensor, seed: int) -> Backward:
+        """Sum the gradient once. The sum is read only on the CPU, where that costs no wait."""
+        total = grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()
+        if not (total.is_cpu and type(total) is Tensor and cmath.isfinite(value := total.item())):
+            return cls(seed, total.mul_(0), False)
+        return cls(seed, None, not (value or grad.count_nonzero().item()))
+
+
+class Gradients:
+    """A layer's configs at one moment. A forward pass keeps them for its backward pass."""
+
+    __slots__ = ("input_config", "layer", "weight_config")
+
+    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
+        self.layer = weakref.ref(layer)
+        self.input_config = config
+        self.weight_config = weight_grad_config or config
+
+    def product(self, kind: str, grad: Tensor, other: Tensor, backward: Backward) -> Tensor:
+        """`grad @ other`: G·Vᵀ for `"input_grad"`, or Gᵀ·X for `"weight_grad"`."""
+        of_weight = kind == "weight_grad"
+        result, whole = approximate(
+            grad,
+            other,
+            self.weight_config if of_weight else self.input_config,
+            seed=2 * backward.seed + of_weight,
+            kind=kind,
+            layer=self.layer(),
+            a_is_zero=backward.all_zero,
+        )
+        return result if whole or backward.overflow is None else result.add_(backward.overflow)
+
+    def require_lossless(self, what: str) -> None:
+        """Allow `what` only if the gradients are exact, for then plain autograd gives the right answer."""
+        if not (self.input_config.lossless and self.weight_config.lossless):
+            raise RuntimeError(
+                f"{what} cannot pass through a UEP layer that may lose blocks: its gradients are random "
+                "approximations. Call model.eval(), or use UEPConfig(scheme='exact'), for exact derivatives."
+            )
+
+    def needs_autograd(self, grad: Tensor) -> bool:
+        """Whether this backward pass is itself differentiated or batched. Raises if that cannot be right."""
+        if torch.is_grad_enabled():
+            self.require_lossless("A second derivative (create_graph=True)")
+        elif in_transform() or is_batched_gradient(grad):
+            self.require_lossless("A batched backward pass (vmap, is_grads_batched)")
+        else:
+            return False
+        return True
