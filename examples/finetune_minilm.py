@@ -1,43 +1,43 @@
-"""Fine-tune a pretrained transformer with coded gradients. It needs `pip install transformers`."""
+"""Fine-tune MiniLM for one epoch under simulated stragglers. It needs `pip install transformers`."""
 
+import argparse
+import statistics
+from pathlib import Path
+
+import sentences
 import torch
-from transformers import AutoModelForSequenceClassification, AutoTokenizer
+from torch.utils.data import DataLoader
 
 import uep_torch as uep
 
-NAME = "sentence-transformers/all-MiniLM-L6-v2"
-SUBJECTS = ("The film", "Our dinner", "This laptop", "The hotel")
-VERDICTS = {"wonderful": 1, "a delight": 1, "worth it": 1, "dreadful": 0, "a letdown": 0, "a waste": 0}
-CONFIGS = {
-    "nn.Linear": None,
-    "nothing lost": uep.UEPConfig(scheme="uncoded", tmax=float("inf")),
-    "ew": uep.UEPConfig(scheme="ew", tmax=2),
-    "weighted, rescaled": uep.UEPConfig(scheme="weighted", rescale=True, tmax=2),
-}
 
-
-def losses(config: uep.UEPConfig | None, steps: int = 20) -> list[float]:
-    torch.manual_seed(0)
-    no_dropout = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}  # so that runs compare
-    model = AutoModelForSequenceClassification.from_pretrained(
-        NAME, num_labels=2, use_safetensors=True, **no_dropout
-    )
-    optimizer = torch.optim.AdamW(model.train().parameters(), lr=1e-4)
-    if config:
-        uep.convert(model, config)  # the only line that differs from plain fine-tuning
-    texts = [f"{subject} was {verdict}." for subject in SUBJECTS for verdict in VERDICTS]
-    batch = AutoTokenizer.from_pretrained(NAME)(texts, padding=True, return_tensors="pt")
-    labels, found = torch.tensor([*VERDICTS.values()] * len(SUBJECTS)), []
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss = model(**batch, labels=labels).loss
-        loss.backward()
-        optimizer.step()
-        found.append(loss.item())
-    return found
+def finetune(folder: Path, config: uep.UEPConfig, seed: int) -> tuple[float, float]:
+    """The accuracy on `dev.tsv` after one epoch, and the mean wait of a product."""
+    train, dev = sentences.read(folder / "train.tsv"), sentences.read(folder / "dev.tsv")
+    torch.manual_seed(seed)
+    model, collate = sentences.pretrained(), sentences.Collate()
+    uep.convert(model, config)  # the only line that differs from plain fine-tuning
+    batches: DataLoader = DataLoader(train, 16, shuffle=True, collate_fn=collate)  # type: ignore[arg-type]
+    recipe = sentences.Recipe(model, len(batches))
+    with uep.observe() as products:
+        for batch in batches:
+            model(**batch).loss.backward()
+            recipe.step()
+    return sentences.evaluate(model, dev, collate)[0], statistics.fmean(each.time for each in products)
 
 
 if __name__ == "__main__":
-    for name, config in CONFIGS.items():
-        first, *_, last = losses(config)
-        print(f"{name:<20} loss {first:.6f} -> {last:.6f}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds train.tsv and dev.tsv: a sentence, a tab, 0 or 1")
+    parser.add_argument("--schemes", nargs="+", default=["exact", "importance", "ew", "weighted"])
+    parser.add_argument("--quorum", type=int, default=5, help="replies to wait for, of 15 (default: 5)")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    arguments = parser.parse_args()
+    try:
+        configs = [uep.UEPConfig(scheme=s, quorum=arguments.quorum, rescale=True) for s in arguments.schemes]
+    except ValueError as error:
+        parser.error(str(error))
+    for config in configs:
+        for seed in arguments.seeds:
+            accuracy, wait = finetune(arguments.folder, config, seed)
+            print(f"{config.scheme:<12} seed {seed}  accuracy {accuracy:.4f}  mean wait {wait:.2f}")

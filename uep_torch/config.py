@@ -20,11 +20,16 @@ from .latency.waiting import WaitingRule
 from .registry import SCHEMES
 from .server import Server
 
-FORMAT_VERSION = 1
+#: Version 1 had no `quorum`, and loads as a config without one.
+FORMAT_VERSION = 2
 MAX_WORKERS = 4096
 MAX_BLOCKS = 1024
 NORMS = ("l1", "l2")
 ENCODINGS = ("stacked", "factored")
+
+
+class _NotGiven(float):
+    """A default that can be told from the same number given."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,9 +38,10 @@ class UEPConfig:
 
     Args:
         scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew`, `matdot`, `weighted`,
-            or a name given to `register_scheme`.
+            `importance`, or a name given to `register_scheme`.
         partition: `rxc` cuts the result into tiles; `cxr` cuts the inner dimension.
-        tmax: The deadline, from 0 to `inf`.
+        tmax: The deadline, from 0 to `inf`. If it is not given, it is 0.5, or `inf` with a `quorum`.
+        quorum: Also stop waiting at this many replies.
         workers: The number of workers, or None for the scheme's default.
         grid: Tile rows and columns, for `rxc`.
         class_sizes: Blocks in each class, most important first.
@@ -56,7 +62,8 @@ class UEPConfig:
 
     scheme: str = "ew"
     partition: str = "rxc"
-    tmax: float = 0.5
+    tmax: float = _NotGiven(0.5)
+    quorum: int | None = None
     workers: int | None = None
     grid: tuple[int, int] = (3, 3)
     class_sizes: tuple[int, ...] = (1, 2, 6)
@@ -75,6 +82,8 @@ class UEPConfig:
     device: torch.device | str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.tmax, _NotGiven):
+            object.__setattr__(self, "tmax", float(self.tmax) if self.quorum is None else math.inf)
         for name in ("scheme", "partition", "norm", "encoding", "backend"):
             if isinstance(value := getattr(self, name), str):
                 object.__setattr__(self, name, value.strip().lower())
@@ -102,9 +111,9 @@ class UEPConfig:
         arrivals = Arrivals(self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns)
         return Server(
             scheme=kind(Layout(blocks=blocks, workers=workers, partition=partition, **shared)),
-            waiting=WaitingRule(arrivals, self.tmax),
+            waiting=WaitingRule(arrivals, self.tmax, self.quorum),
             charge_work=self.charge_work,
-            rescale=self.rescale,
+            rescale=self.rescale or kind.always_rescaled,
             device=self.device,
             key=tuple(value for name, value in self.__getstate__().items() if name != "backend"),
         )
@@ -170,6 +179,7 @@ def _field_problems(c: UEPConfig) -> dict[str, str]:
         problems["backend"] += ", or pass DaskBackend(client)"
     rules = {
         "tmax": (is_number(c.tmax) and c.tmax >= 0, "a deadline from 0 to inf"),
+        "quorum": (c.quorum is None or is_count(c.quorum), "a whole number of replies, from 1 up"),
         "workers": (
             c.workers is None or (is_count(c.workers) and c.workers <= MAX_WORKERS),
             f"a whole number from 1 to the limit of {MAX_WORKERS}",
@@ -230,5 +240,7 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
         workers = c.workers or default
         if wanted := scheme.workers_wanted(workers, blocks):
             yield f"{c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
+        if "quorum" not in faulty and (c.quorum or 0) > workers:
+            yield f"a quorum of {c.quorum} cannot be met by {workers} workers; lower it, or add workers"
         if "slowdowns" not in faulty and len(c.slowdowns) > workers:
             yield f"slowdowns has {len(c.slowdowns)} entries, but there are only {workers} workers"

@@ -8,6 +8,7 @@ import re
 from .coding.scheme import Scheme
 from .coding.schemes.ew import ExpandingWindows
 from .coding.schemes.exact import Exact
+from .coding.schemes.importance import Importance
 from .coding.schemes.matdot import MatDot
 from .coding.schemes.mds import MDS
 from .coding.schemes.now import NonOverlappingWindows
@@ -23,6 +24,7 @@ SCHEMES: dict[str, type[Scheme]] = {
     "ew": ExpandingWindows,
     "matdot": MatDot,
     "weighted": Weighted,
+    "importance": Importance,
 }
 BUILT_IN = tuple(SCHEMES)
 

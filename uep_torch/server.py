@@ -61,6 +61,10 @@ class Server:
         """Whether these replies leave nothing to wait for."""
         return self.scheme.recover(replies, plan).share == 1
 
+    def stops_at(self, plan: Plan, replies: list[int]) -> bool:
+        """Whether these replies end the wait."""
+        return len(replies) >= self.waiting.quorum or self.enough(plan, replies)
+
     def wait(self, plan: Plan, work: Work, replies: list[int], share: float) -> float:
         """How long the server waits for simulated replies that recover this share."""
         if not self.scheme.workers:
@@ -76,4 +80,4 @@ class Server:
         if self.scheme.workers and self.waiting.deadline < math.inf:
             return False
         sure_replies = int((self.waiting.arrivals.chances(math.inf, np.ones(1)) == 1).sum())
-        return self.scheme.surely_exact(sure_replies)
+        return self.scheme.surely_exact(min(sure_replies, self.waiting.quorum))

@@ -20,7 +20,8 @@ ESTIMATE_DRAWS = 8192
 
 
 def with_deadline(server: Server, deadline: float) -> Server:
-    return dataclasses.replace(server, waiting=WaitingRule(server.waiting.arrivals, deadline))
+    waiting = server.waiting
+    return dataclasses.replace(server, waiting=WaitingRule(waiting.arrivals, deadline, waiting.quorum))
 
 
 def chances(server: Server, work: Work) -> np.ndarray:
@@ -49,6 +50,8 @@ def closed_form(server: Server, work: Work) -> np.ndarray | None:
     scheme, waiting = server.scheme, server.waiting
     if isinstance(scheme, BlockCode):
         sizes = np.array(work or [1.0] * len(scheme.windows))
+        if waiting.quorum < scheme.workers and np.ptp(sizes) > 0:
+            return None  # light tasks would fill the quorum
         return (_drawn_windows if scheme.draws_windows else _fixed_windows)(scheme, waiting, sizes)
     table, sizes = scheme.recovery_table(None), np.array(work or [1.0])
     if table is None or np.ptp(sizes) > 0:
@@ -58,7 +61,8 @@ def closed_form(server: Server, work: Work) -> np.ndarray | None:
 
 def _reply_counts(waiting: WaitingRule, on_time: np.ndarray) -> np.ndarray:
     """(workers + 1,) the distribution of the number of replies, from each worker's chance to be on time."""
-    return count_tables(on_time)[-1]
+    counts = np.minimum(np.arange(len(on_time) + 1), waiting.quorum)
+    return np.bincount(counts, count_tables(on_time)[-1], len(counts))
 
 
 def _drawn_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:

@@ -23,11 +23,12 @@ def decoding_probabilities(
     """(classes,) the chance that a block of each class is recovered.
 
     It is exact, except where no closed form exists: `now` and `ew` with the `factored` encoding, or with
-    both `charge_work` and unequal `slowdowns`. There it is an estimate from 8,192 fixed plans of the real
+    both `charge_work` and either unequal `slowdowns` or a `quorum`.
+    There it is an estimate from 8,192 fixed plans of the real
     decoder, with a standard error of at most 0.006. The rare loss of an ill-conditioned system is ignored.
 
     Args:
-        received: Take this many replies as given.
+        received: Take this many replies as given. No more than the config's `quorum` count.
         deadline: Wait until then. With neither argument, it is `config.tmax`.
     """
     recovered = _block_chances(config, received, deadline)
@@ -126,4 +127,4 @@ def _block_chances(config: UEPConfig, received: int | None, deadline: float | No
         raise ValueError(
             "with charge_work, light tasks reply first, so a count is not enough; give a deadline"
         )
-    return np.resize(chances_from(server, min(received, scheme.workers)), scheme.blocks)
+    return np.resize(chances_from(server, min(received, server.waiting.quorum)), scheme.blocks)

@@ -59,7 +59,7 @@ def shortest_deadline(config: UEPConfig, energies: Sequence[float], target: floa
     if (least := loss(math.inf)) > target:
         raise ValueError(
             f"no deadline meets a loss of {target:g}: waiting for ever still loses {least:.3g}; "
-            "add workers, change window_probs or raise the target"
+            "add workers, raise any quorum, change window_probs or raise the target"
         )
     # Rescaling can make the loss rise for a while, so the first crossing is bracketed from below.
     times = config.latency.quantile(np.array([1e-6, 0.01, 0.5])) / config.server.waiting.arrivals.omega
@@ -75,6 +75,6 @@ def shortest_deadline(config: UEPConfig, energies: Sequence[float], target: floa
 def _require_closed_form(config: UEPConfig) -> None:
     if closed_form(config.server, config.server.work(None)) is None:
         raise ValueError(
-            "this config's loss has no closed form to search; use the 'stacked' encoding, and not both "
-            "charge_work and slowdowns, or compare a few settings with expected_loss"
+            "this config's loss has no closed form to search; use the 'stacked' encoding, and charge_work "
+            "with neither slowdowns nor a quorum, or compare a few settings with expected_loss"
         )

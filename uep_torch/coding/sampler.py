@@ -4,66 +4,18 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import kernels
+from .dealing import Deal
 from .partitions.inner import InnerOperands
 from .plan import Outcome, Plan, Shape
 from .scheme import Scheme
 from .tasks import Batch, Tasks, group_by_size
-
-#: Copies are counted in units of 2^-BITS. Whole numbers keep rounding out of their running sum.
-BITS = 24
-
-
-class Deal(NamedTuple):
-    """Copies of n indices, dealt round W workers: copy c goes to worker c mod W.
-
-    No index has more than W copies, so no worker holds one twice. The fields are NumPy arrays or tensors,
-    as `kernels.ranking.Ranked` is.
-
-    Attributes:
-        order: (n,) the indices, from the heaviest down.
-        edges: (n + 1,) the index of rank i has the copies from `edges[i]` up to `edges[i + 1]`.
-        divisors: (n,) a copy is scaled by one over this.
-    """
-
-    order: Any
-    edges: Any
-    divisors: Any
-
-    def arrivals(self, replied: Sequence[int], workers: int, slots: int) -> Any:
-        """(n,) the copies of each index that these workers hold."""
-        held = np.zeros(workers * slots + 1, dtype=np.int64)
-        for worker in replied:
-            held[1 + worker :: workers] = 1
-        before = held.cumsum()  # [c] copies that arrived, among the first c
-        if isinstance(self.edges, Tensor):
-            return kernels.upload(before, self.edges).index_select(0, self.edges).diff()
-        counts = before[self.edges]
-        return counts[1:] - counts[:-1]
-
-    def chosen(self, scale: Any, most: int) -> tuple[Any, Any]:
-        """The indices whose `scale` is not zero, of which there are at most `most`, and their scales."""
-        if isinstance(scale, np.ndarray):
-            (kept,) = scale.nonzero()
-            return self.order[kept], scale[kept]
-        if most >= len(scale):
-            return self.order, scale
-        scale, kept = scale.topk(most, sorted=False)  # a size that needs no look at values
-        return self.order.index_select(0, kept), scale
-
-    def slots(self, workers: int, slots: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        """(workers, slots) the index in each slot, and its scale. A slot that is left over has scale 0."""
-        order, edges, scale = (kernels.upload(x, like) for x in (self.order, self.edges, 1 / self.divisors))
-        ranks = torch.searchsorted(edges[1:], torch.arange(workers * slots, device=like.device), right=True)
-        scale = torch.constant_pad_nd(scale, (0, 1)).index_select(0, ranks)
-        index = order.index_select(0, ranks.clamp_(max=len(order) - 1))
-        return index.view(slots, workers).t(), scale.view(slots, workers).t()
 
 
 class Sampler(Scheme):
@@ -82,7 +34,8 @@ class Sampler(Scheme):
         operands, slots = InnerOperands(a, b), self.slots(a.shape[1])
         # Ranked as the caller holds them, so that rounding cannot differ from the simulation's.
         deal = self.deal(b.t(), a.t(), plan) if plan.flipped else self.deal(a, b, plan)
-        index, scale = deal.slots(self.workers, slots, operands.rows)
+        ranks, index = deal.in_slots(self.workers, slots, operands.rows)
+        scale = torch.constant_pad_nd(kernels.upload(1 / deal.divisors, operands.rows), (0, 1)).take(ranks)
 
         def batches(workers: Sequence[int]) -> Iterator[Batch]:
             for _, group in group_by_size(workers, np.full(len(workers), slots), operands.elements):

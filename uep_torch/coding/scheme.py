@@ -80,6 +80,8 @@ class Scheme(ABC):
     has_classes: ClassVar[bool] = False
     #: `rescale` never divides by less than this: rare parts would come back too large to train on.
     least_chance: ClassVar[float] = 0.1
+    #: Whether it is divided by its chance of recovery even without `rescale`.
+    always_rescaled: ClassVar[bool] = False
     #: The parts that are recovered or lost separately. No fewer replies than this give them all.
     part_count = 1
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +34,12 @@ def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
     return dataclasses.field(default=default, metadata={"group": group, "help": help, "kind": kind})
 
 
+@functools.lru_cache(256)
+def _first_equal(config: UEPConfig, scheme: type) -> UEPConfig:
+    """Runs share a config, and with it the probabilities that `rescale` may have had to estimate."""
+    return config
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     task: str = dataclasses.field(default="mnist", metadata={"kind": "name"})
@@ -55,7 +63,12 @@ class Settings:
     )
     coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too (cifar10)")
 
-    tmax: float = _setting(UEPConfig.tmax, _WAIT, "the deadline of a product, from 0 to inf")
+    tmax: float = _setting(
+        float(UEPConfig.tmax),
+        _WAIT,
+        "the deadline of a product, from 0 to inf; with --quorum, inf unless given",
+    )
+    quorum: int | None = _setting(None, _WAIT, "also stop waiting at this many replies")
     latency: str = _setting(
         "exponential:rate=0.5",
         _WAIT,
@@ -117,8 +130,9 @@ class Settings:
 
     @classmethod
     def of(cls, task: str = "mnist", **values: Any) -> Settings:
-        """The task's defaults, overridden by `values`."""
-        return cls(task=task, **{**TASKS.get(task, {}), **values})
+        """The task's defaults, overridden by `values`. With a quorum there is no deadline by default."""
+        no_deadline = {"tmax": math.inf} if values.get("quorum") else {}
+        return cls(task=task, **{**TASKS.get(task, {}), **no_deadline, **values})
 
     def replace(self, **values: Any) -> Settings:
         return dataclasses.replace(self, **values)
@@ -131,7 +145,8 @@ class Settings:
             values["latency"] = parse_latency(self.latency)
         if self.backend == CLUSTER:
             values["backend"] = UEPConfig.backend
-        return UEPConfig(**{**values, **overrides})
+        config = UEPConfig(**{**values, **overrides})
+        return _first_equal(config, SCHEMES[config.scheme])
 
     def last_weight_config(self, config: UEPConfig) -> UEPConfig | None:
         """What replaces `config` for the last layer's weight gradient. A run without workers stays so."""
@@ -140,7 +155,11 @@ class Settings:
         blocks = config.server.scheme.blocks
         workers = SCHEMES[self.last_weight_scheme].default_workers(blocks)
         return dataclasses.replace(
-            config, scheme=self.last_weight_scheme, workers=None, slowdowns=config.slowdowns[:workers]
+            config,
+            scheme=self.last_weight_scheme,
+            workers=None,
+            slowdowns=config.slowdowns[:workers],
+            quorum=min(config.quorum or 0, workers) or None,
         )
 
     def label(self) -> str:
@@ -148,7 +167,8 @@ class Settings:
         flags = [
             name.replace("_", "-") for name in ("rescale", "charge_work", "coded_conv") if getattr(self, name)
         ]
-        waits = [self.partition, f"tmax{self.tmax:g}", *flags] if self.waits else []
+        quorum = [f"quorum{self.quorum}"] if self.quorum else []
+        waits = [self.partition, f"tmax{self.tmax:g}", *quorum, *flags] if self.waits else []
         return "-".join([self.scheme, *waits])
 
     @property

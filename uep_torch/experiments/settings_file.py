@@ -19,7 +19,8 @@ from ..latency.specs import anchor_latency
 from .errors import UserError
 from .settings import TASKS, Settings
 
-FORMAT_VERSION = 1
+#: Version 1 had no `quorum`. A key that a file lacks takes its default, so it needs no migration.
+FORMAT_VERSION = 2
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}

@@ -4,18 +4,21 @@ Each function chooses by itself between the compiled helper and torch. None wait
 """
 
 from .moving import Span, gather, upload
-from .products import Band, inner_product, ranked_slices_product, ranked_tiles_product
-from .ranking import inner_order, ranked_inner_weights, tile_orders
+from .products import Band, inner_product, ranked_slices_product, ranked_tiles_product, row_product
+from .ranking import Ranked, inner_order, ranked_inner_weights, ranked_rows, tile_orders
 
 __all__ = [
     "Band",
+    "Ranked",
     "Span",
     "gather",
     "inner_order",
     "inner_product",
     "ranked_inner_weights",
+    "ranked_rows",
     "ranked_slices_product",
     "ranked_tiles_product",
+    "row_product",
     "tile_orders",
     "upload",
 ]

@@ -45,6 +45,13 @@ def inner_product(a: Tensor, b: Tensor, index: Values, scale: Values | None) -> 
     return a.new_zeros(m, p) if result is None else result
 
 
+def row_product(a: Tensor, b: Tensor, index: Values, scale: Values) -> Tensor:
+    """These distinct rows of `a @ b`, each times its scale, and zero in the others."""
+    rows = upload(index, a)
+    some = gather(a, 0, rows).mul_(upload(scale, a).unsqueeze(1)).mm(b)
+    return a.new_zeros(a.shape[0], b.shape[1]).index_copy_(0, rows, some)
+
+
 def ranked_slices_product(
     a: Tensor, b: Tensor, norm: str, spans: list[Span], scale: np.ndarray | None
 ) -> Tensor:

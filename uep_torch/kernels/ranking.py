@@ -18,7 +18,8 @@ Ranked = tuple[np.ndarray, np.ndarray] | tuple[Tensor, Tensor]
 
 def norms(x: Tensor, dim: int, norm: str) -> Tensor:
     """The `l1` or `l2` norm of each vector that runs along `dim` of a matrix."""
-    # `linalg.vector_norm` is up to ten times slower on a CPU.
+    if norm == "l2" and x.stride(dim) == 1 and x.dtype in (torch.float32, torch.float64):
+        return torch.linalg.vector_norm(x, dim=dim)  # in any other case it is up to ten times slower on a CPU
     if x.numel() <= moving.CHUNK:
         total = _sum_of_powers(x, dim, norm)
     else:
@@ -74,6 +75,11 @@ def ranked_inner_weights(a: Tensor, b: Tensor) -> Ranked:
         order = np.frombuffer(indices, np.int64)
         return order, np.frombuffer(weights)[order]
     return _ranked(_inner_weights(a, b, "l2"))
+
+
+def ranked_rows(x: Tensor) -> Ranked:
+    """The rows of a matrix from the largest `l2` norm down, with the norms."""
+    return _ranked(norms(x, 1, "l2"))
 
 
 def _ranked(weights: Tensor) -> Ranked:

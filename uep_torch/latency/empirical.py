@@ -46,7 +46,9 @@ class Empirical(Latency):
         path, _, column = arguments.partition(",column=")
         if not path:
             raise ValueError("an empirical latency needs a file, as in 'empirical:times.csv'")
-        return cls.from_file(Path(path).expanduser(), column or None)
+        file = Path(path).expanduser()
+        version = (file.resolve(), file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None
+        return _read_once(file, column or None, version)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the times to a new file that `from_file` reads."""
@@ -64,5 +66,18 @@ class Empirical(Latency):
     def quantile(self, share: np.ndarray) -> np.ndarray:
         return self._sorted[np.ceil(share * len(self.times)).astype(int) - 1]
 
+    @functools.cached_property
+    def _checksum(self) -> int:
+        return zlib.crc32(self._sorted.tobytes())
+
+    def __hash__(self) -> int:
+        return self._checksum
+
     def __repr__(self) -> str:
-        return f"Empirical({len(self.times)} times, checksum {zlib.crc32(self._sorted.tobytes()):08x})"
+        return f"Empirical({len(self.times)} times, checksum {self._checksum:08x})"
+
+
+@functools.lru_cache(4)
+def _read_once(path: Path, column: str | None, version: object) -> Empirical:
+    """A command names its file of times in every run's settings. It is read again only if it has changed."""
+    return Empirical.from_file(path, column)

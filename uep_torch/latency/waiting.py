@@ -13,10 +13,15 @@ from .arrivals import DRAW_RANGE, Arrivals
 
 
 class WaitingRule:
-    """The server waits until the deadline, until it has enough, or until no task is left."""
+    """The server waits until the deadline, until its quorum, until it has enough, or until no task is left.
 
-    def __init__(self, arrivals: Arrivals, deadline: float) -> None:
+    Attributes:
+        quorum: The most replies that count. Without a quorum it is the number of workers.
+    """
+
+    def __init__(self, arrivals: Arrivals, deadline: float, quorum: int | None) -> None:
         self.arrivals, self.deadline = arrivals, deadline
+        self.quorum = min(quorum or arrivals.workers, arrivals.workers)
         self._draw_limit = functools.lru_cache(4096)(self._find_draw_limit)
 
     def _find_draw_limit(self, work: float) -> int:
@@ -27,18 +32,24 @@ class WaitingRule:
         self, time_draws: Sequence[int], worker_draws: Sequence[int], work: Sequence[float] | None
     ) -> list[int]:
         """The tasks whose replies count, ascending. The arguments are those of `Arrivals.times`."""
-        if self.arrivals.slowed:
+        if self.arrivals.slowed or (work is not None and self.quorum < len(work)):
             times = self.arrivals.times(time_draws, worker_draws, work)
-            return np.flatnonzero((times <= self.deadline) & (times < math.inf)).tolist()
+            order = np.lexsort((time_draws, times))[: self.quorum]  # the draws break ties at random
+            return sorted(order[(times[order] <= self.deadline) & (times[order] < math.inf)].tolist())
         # A draw below F(deadline) is a time below the deadline, so no time has to be worked out.
-        if work is None:
-            limit = self._draw_limit(1.0)
-            return [task for task, draw in enumerate(time_draws) if draw < limit]
-        return [task for task, draw in enumerate(time_draws) if draw < self._draw_limit(work[task])]
+        if work is not None:
+            return [task for task, draw in enumerate(time_draws) if draw < self._draw_limit(work[task])]
+        limit = self._draw_limit(1.0)
+        on_time = [task for task, draw in enumerate(time_draws) if draw < limit]
+        if len(on_time) <= self.quorum:
+            return on_time
+        return sorted(sorted(on_time, key=time_draws.__getitem__)[: self.quorum])
 
     def time_without_enough(self, replies: list[int], times: Callable[[], np.ndarray]) -> float:
         """How long the server waits if these replies leave something missing. `times()` gives all tasks'."""
-        if len(replies) < self.arrivals.workers and not self.arrivals.may_fail:
+        if len(replies) == self.quorum:
+            return float(times()[replies].max())
+        if not self.arrivals.may_fail:
             return float(self.deadline)
         last = max([time for time in times().tolist() if time < math.inf], default=0.0)
         return min(float(self.deadline), last)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import cmath
+import math
 import weakref
 from typing import NamedTuple
 
@@ -30,11 +30,15 @@ class Backward(NamedTuple):
 
     @classmethod
     def of(cls, grad: Tensor, seed: int) -> Backward:
-        """Sum the gradient once. The sum is read only on the CPU, where that costs no wait."""
-        total = grad.sum(dtype=torch.float32) if grad.dtype == torch.float16 else grad.sum()
-        if not (total.is_cpu and type(total) is Tensor and cmath.isfinite(value := total.item())):
-            return cls(seed, total.mul_(0), False)
-        return cls(seed, None, not (value or grad.count_nonzero().item()))
+        """Go through the gradient once. Its range is read only on the CPU, where that costs no wait."""
+        if not grad.numel():
+            return cls(seed, None, True)
+        least, most = (torch.view_as_real(grad.resolve_conj()) if grad.is_complex() else grad).aminmax()
+        if grad.is_cpu and type(least) is Tensor:
+            low, high = least.item(), most.item()
+            if math.isfinite(low) and math.isfinite(high):
+                return cls(seed, None, low == high == 0)
+        return cls(seed, least * 0 + most * 0, False)
 
 
 class Gradients:

@@ -169,7 +169,7 @@ class DaskBackend(Backend):
             delays=server.times(plan, work).tolist() if self._inject_delays else [0.0] * len(tasks),
             start=start,
             deadline=give_up or server.waiting.deadline,
-            enough=lambda replied: not give_up and server.enough(plan, replied),
+            enough=lambda replied: not give_up and server.stops_at(plan, replied),
         )
         return codec, dispatcher.run(round)
 

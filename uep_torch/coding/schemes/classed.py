@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 from abc import abstractmethod
 
 import numpy as np
 
 from ..block_code import BlockCode, BlockPlan
-from ..decoder import System
+from ..decoder import System, surely_well_conditioned
+from ..normals import some_normals
 from ..partitions import Tiles
+
+#: Up to this many coefficients, plain Python checks a system sooner than NumPy does.
+_FEW = 32
 
 
 class ClassedScheme(BlockCode):
@@ -46,6 +51,21 @@ class ClassedScheme(BlockCode):
         row, column = self.partition.row_of, self.partition.column_of
         rectangles = self.covers(row[:, None], row) & self.covers(column[:, None], column)
         return rectangles, (probs / sizes).repeat(sizes)
+
+    def solvable(self, plan: BlockPlan, workers: list[int], blocks: range) -> bool:
+        """`plan.solvable`. Most systems are tiny, and NumPy's calls on them would be 6 % of an MNIST step."""
+        if 1 < len(blocks) <= len(workers) <= _FEW // len(blocks):
+            rows = some_normals(plan.seed, workers, blocks, self.blocks)
+            for row, worker in zip(rows, workers, strict=True):
+                held = self._held[self.window_at(plan.draws.code[worker])]
+                row[:] = map(operator.mul, row, held[blocks.start : blocks.stop])
+            if surely_well_conditioned(rows, plan.eps):
+                return True
+        return plan.solvable(workers, blocks)
+
+    @functools.cached_property
+    def _held(self) -> list[list[bool]]:
+        return self.windows.tolist()
 
     def systems(self, plan: BlockPlan, replies: list[int]) -> list[System]:
         if not replies:

@@ -25,7 +25,7 @@ class ExpandingWindows(ClassedScheme):
                 rank = blocks.stop
                 full.append((len(workers), range(rank)))
         for count, blocks in reversed(full):  # an ill-conditioned system may leave a smaller one sound
-            if plan.solvable(workers[:count], blocks):
+            if self.solvable(plan, workers[:count], blocks):
                 return [System(workers[:count], blocks)]
         return []
 

@@ -18,7 +18,7 @@ class NonOverlappingWindows(ClassedScheme):
 
     def class_systems(self, plan: BlockPlan, by_class: list[list[int]]) -> list[System]:
         pairs = zip(by_class, self.classes, strict=True)
-        return [System(workers, blocks) for workers, blocks in pairs if plan.solvable(workers, blocks)]
+        return [System(workers, blocks) for workers, blocks in pairs if self.solvable(plan, workers, blocks)]
 
     def class_table(self, window_probs: np.ndarray) -> np.ndarray:
         pairs = zip(window_probs, self.layout.class_sizes, strict=True)

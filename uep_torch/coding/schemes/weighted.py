@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ..dealing import BITS, Deal
 from ..plan import Outcome, Plan
-from ..sampler import BITS, Deal, Sampler
+from ..sampler import Sampler
 
 #: Lighter indices, dead ones included, are raised to this share of the heaviest, so that slots always fill.
 _LEAST_WEIGHT = 1e-6

@@ -1,4 +1,4 @@
-"""The paper's CIFAR-10 curves, and `weighted` beside them."""
+"""The paper's CIFAR-10 curves, and our samplers beside them."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ RUNS: dict[str, dict[str, Any]] = {
     **{curve: {"scheme": scheme} for curve, scheme in published_rule.CURVES.items()},
     "exact": {"scheme": "exact", "stop_train_accuracy": FITTED},
     "weighted": {"scheme": "weighted", "rescale": True, "stop_train_accuracy": FITTED},
+    "importance": {"scheme": "importance", "last_weight_scheme": "same", "stop_train_accuracy": FITTED},
 }
 
 

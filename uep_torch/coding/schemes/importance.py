@@ -1,0 +1,96 @@
+"""`importance`: both gradients from a sample of the batch's rows, drawn by their weights.
+
+It builds on the importance-sampled product of Drineas, Kannan and Mahoney (2006), and on the sampling of rows
+in a backward pass by Wang, Chen and Zhu (VCAS, 2024).
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ..dealing import Deal, deal_by_importance
+from ..plan import Outcome, Plan, Shape
+from ..sampler import Sampler
+from ..tasks import Batch, Tasks, group_by_size
+
+
+class _Rows(NamedTuple):
+    """What decoding the input's gradient needs: the deal, and the (workers, slots) rank in each slot."""
+
+    deal: Deal
+    ranks: Tensor
+
+
+class Importance(Sampler):
+    """A row is due copies in proportion to its weight. That may be under one, and a dead row gets none.
+
+    The rows of a weight's gradient are its inner indices, as for any sampler. Those of an input's gradient
+    are rows of the result, so the server sees each apart.
+    """
+
+    always_rescaled = True
+
+    def deal(self, a: Tensor, b: Tensor, plan: Plan) -> Deal:
+        ranked = kernels.ranked_rows(a) if plan.kind == "input_grad" else kernels.ranked_inner_weights(a, b)
+        slots = self.slots(len(ranked[0]))
+        return deal_by_importance(ranked, slots=slots, workers=self.workers, draw=plan.draws.code[0])
+
+    def work(self, shape: Shape | None, kind: str) -> tuple[float, ...]:
+        return super().work((shape[1], shape[0], shape[2]) if shape and kind == "input_grad" else shape, kind)
+
+    def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, Any]:
+        if plan.kind != "input_grad":
+            return super().encode(a, b, plan)
+        deal, slots = self.deal(a, b, plan), self.slots(len(a))
+        a, b = a.to(plan.dtype), b.to(plan.dtype)
+        ranks, index = deal.in_slots(self.workers, slots, a)
+
+        def batches(workers: Sequence[int]) -> Iterator[Batch]:
+            for _, group in group_by_size(workers, np.full(len(workers), slots), sum(b.shape)):
+                rows = index.index_select(0, kernels.upload(np.array(group), index))
+                left = a.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+                yield Batch(group, left, b.expand(len(group), *b.shape))
+
+        return Tasks(self.workers, batches), _Rows(deal, ranks)
+
+    def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
+        if state is None:
+            return super().decode(replies, state)
+        (deal, ranks), rows = state, torch.cat([*replies.values()])
+        arrived = ranks.index_select(0, kernels.upload(np.array(list(replies)), ranks)).flatten()
+        # A row's copies are alike, so any one serves. Row n takes the slots that were left over.
+        by_rank = rows.new_zeros(len(deal.order) + 1, rows.shape[1]).index_copy_(0, arrived, rows)[:-1]
+        by_rank.mul_(kernels.upload(self._row_gains(deal, len(replies)), rows).unsqueeze(1))
+        return torch.empty_like(by_rank).index_copy_(0, kernels.upload(deal.order, rows), by_rank)
+
+    def simulated(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
+        if outcome.plan.kind != "input_grad":
+            return super().simulated(a, b, outcome)
+        deal, slots, replied = self.deal(a, b, outcome.plan), self.slots(len(a)), outcome.replies
+        arrived = deal.arrivals(replied, self.workers, slots) > 0
+        index, scale = deal.chosen(self._row_gains(deal, len(replied)) * arrived, len(replied) * slots)
+        return kernels.row_product(
+            a, b, index, scale if outcome.gains is None else scale * outcome.gains.item()
+        )
+
+    def _row_gains(self, deal: Deal, replies: int) -> Any:
+        """(n,) one over the chance that some copy of each row is among this many replies."""
+        table, copies = _one_over_chances(self.workers, replies), deal.edges[1:] - deal.edges[:-1]
+        if isinstance(copies, Tensor):
+            gains = kernels.upload(table, deal.divisors).index_select(0, copies)
+            return gains.div_(deal.divisors.clamp(max=1))
+        return table[copies] / np.minimum(deal.divisors, 1)  # a row that is due under one copy may get none
+
+
+@functools.lru_cache(1024)
+def _one_over_chances(workers: int, replies: int) -> np.ndarray:
+    """[c] is 1 / (1 − C(W − c, j) / C(W, j)): one over the chance that one of c copies arrives. [0] is 0."""
+    left = workers - np.arange(workers)
+    return np.concatenate([[0], 1 / (1 - np.cumprod((left - replies).clip(0) / left))])

@@ -1,0 +1,110 @@
+"""Running the study, and its table and picture."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ... import report
+from ...report import Record
+from ...settings import Settings
+from ..parallel import each, folder_of, run_all
+from .contenders import CONTENDERS, TARGETS, Cell, Study, settings_of, step_time, training_of
+from .tuning import TUNING_SEED, Tuned, curve_of, place, steps_to, tune
+
+
+def run(study: Study, jobs: int) -> list[Record]:
+    """Tune, train and write `time-to-accuracy.csv` and `.png`. Returns one record a cell and seed."""
+    cells = [Cell(*values) for values in itertools.product(study.latencies, (False, True), CONTENDERS)]
+    by_contender = [[cell for cell in cells if cell.contender == name] for name in CONTENDERS]
+    tuned: dict[Cell, Tuned] = {}
+    for found in each(functools.partial(tune, study), by_contender, jobs, "tuning"):
+        tuned.update(found)
+    runs = {}
+    for cell, seed in itertools.product(cells, range(TUNING_SEED + 1, TUNING_SEED + 1 + study.seeds)):
+        training = training_of(study, cell, tuned[cell].choice)
+        fresh = training.replace(lr=tuned[cell].lr, seed=seed, stop_accuracy=TARGETS[-1])
+        runs[cell, seed] = place(study, fresh, "fresh")
+    run_all(list(runs.values()), jobs, "fresh seeds")
+    records = [_record(study, cell, tuned[cell], run) for (cell, _), run in runs.items()]
+    report.write_csv(study.out / "time-to-accuracy.csv", records)
+    plot(records, study.out / "time-to-accuracy.png")
+    return records
+
+
+def _record(study: Study, cell: Cell, tuned: Tuned, run: Settings) -> Record:
+    pace, curve = step_time(study, cell, tuned.choice), curve_of(run)
+    times = {f"time_to_{target:.2f}": steps_to(target, curve) * pace for target in TARGETS}
+    summary, (kind, _, source) = folder_of(run).read_summary() or {}, cell.latency.partition(":")
+    return {
+        **cell._asdict(),
+        "latency": f"{kind}:{Path(source).name}",  # a file's folder is no part of the result
+        "lr": tuned.lr,
+        **tuned.choice._asdict(),
+        "tmax": settings_of(study, cell, tuned.choice).tmax,
+        "seed": run.seed,
+        "step_time": pace,
+        **{name: time if time < math.inf else None for name, time in times.items()},
+        "status": summary["status"],
+        "last_accuracy": summary["test_accuracy"],
+    }
+
+
+def _grouped(records: Sequence[Record], *names: str) -> dict[tuple[Any, ...], list[Record]]:
+    groups: dict[tuple[Any, ...], list[Record]] = {}
+    for record in records:
+        groups.setdefault(tuple(record[name] for name in names), []).append(record)
+    return groups
+
+
+def _chosen(record: Record) -> str:
+    parts = [
+        f"rate {record['lr']:g}",
+        record["quorum"] and f"quorum {record['quorum']}",
+        record["reply_share"] and f"a deadline that {record['reply_share']:.0%} meet",
+        record["workers"] and f"{record['workers']} workers",
+        record["encoding"] == "factored" and "factored",
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def tables(records: Sequence[Record]) -> str:
+    """One Markdown table for each latency, with and without `charge_work`."""
+    parts = []
+    for (latency, charged), some in _grouped(records, "latency", "charge_work").items():
+        lines: list[Record] = [
+            {
+                "scheme": contender,
+                "its choice": _chosen(seeds[0]),
+                **{f"to {t:.2f}": report.time_to([s[f"time_to_{t:.2f}"] for s in seeds]) for t in TARGETS},
+                "diverged": sum(seed["status"] == "diverged" for seed in seeds),
+            }
+            for (contender,), seeds in _grouped(some, "contender").items()
+        ]
+        parts.append(f"`{latency}`, work {'charged' if charged else 'not charged'}\n\n{report.table(lines)}")
+    return "\n\n".join(parts)
+
+
+def plot(records: Sequence[Record], path: Path) -> None:
+    column = f"time_to_{TARGETS[-1]:.2f}"
+    groups = _grouped(records, "latency")
+    figure, axes = report.panels(len(groups), min(2, len(groups)), sharex=True, sharey=True)
+    figure.set_figwidth(10)
+    for panel, ((latency,), some) in zip(axes, groups.items(), strict=False):
+        for (charged, contender), seeds in _grouped(some, "charge_work", "contender").items():
+            times = [seed[column] for seed in seeds if seed[column] is not None]
+            heights = [list(CONTENDERS).index(contender) + (0.17 if charged else -0.17)] * len(times)
+            label = "work charged" if charged else "work free"
+            panel.plot(times, heights, "o", color=f"C{int(charged)}", alpha=0.6, markersize=4, label=label)
+        panel.set_yticks(range(len(CONTENDERS)), list(CONTENDERS))
+        panel.set(title=latency, ylim=(len(CONTENDERS) - 0.5, -0.5))
+    if any(record[column] for record in records):
+        report.log_time(axes[0])
+    figure.suptitle(
+        f"Simulated time to a test accuracy of {TARGETS[-1]}. One dot for each seed that got there."
+    )
+    report.save(figure, path)
