@@ -27,6 +27,9 @@ DRAWS = 700
         {"scheme": "ew", "encoding": "factored"},
         {"scheme": "now", "slowdowns": (math.inf,) * 5, "latency": uep.Empirical([1, 2, 5, math.inf])},
         {"scheme": "uncoded", "rescale": True},
+        {"scheme": "ew", "quorum": 4},
+        {"scheme": "now", "quorum": 3, "charge_work": True},
+        {"scheme": "repetition", "quorum": 7, "rescale": True, "slowdowns": (3, math.inf)},
     ],
     ids=str,
 )

@@ -12,8 +12,8 @@ import uep_torch
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "nn", "product", "observing", "analysis", "config",
-    "registry", "backends", "server", "coding", "latency", "kernels", "files", "checks", "torch_internals",
+    "__main__", "cli", "experiments", "__init__", "pacing", "nn", "board", "product", "observing", "analysis", "config",
+    "registry", "backends", "server", "coding", "latency", "kernels", "files", "tables", "checks", "torch_internals",
 ]  # fmt: skip
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

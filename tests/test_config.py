@@ -25,6 +25,9 @@ from uep_torch import UEPConfig
         ({"workers": 10**9}, "limit"),
         ({"scheme": "uncoded", "grid": (10**4, 10**4)}, "limit"),
         ({"slowdowns": (2,) * 16}, "only 15 workers"),
+        ({"quorum": 16}, "quorum of 16 cannot be met by 15"),
+        ({"quorum": 0}, "quorum must be"),
+        ({"tmax": 10**400}, "tmax"),
         ({"latency": 0.5}, "latency model"),
         ({"device": "gpu"}, "device"),
         ({"rescale": "no"}, "True or False"),
@@ -52,4 +55,10 @@ def test_a_config_is_a_frozen_value():
 
 def test_a_config_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="newer"):
-        UEPConfig().__setstate__({"format_version": 2})
+        UEPConfig().__setstate__({"format_version": 3})
+
+
+def test_a_deadline_that_is_not_given_depends_on_the_quorum():
+    assert (UEPConfig.tmax, UEPConfig().tmax, UEPConfig(quorum=3).tmax) == (0.5, 0.5, math.inf)
+    assert UEPConfig(quorum=3, tmax=0.5).tmax == dataclasses.replace(UEPConfig(), quorum=3).tmax == 0.5
+    assert UEPConfig(scheme="exact", quorum=99).lossless

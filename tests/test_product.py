@@ -7,7 +7,7 @@ import torch
 import uep_torch as uep
 
 A, B = torch.linspace(1, 2, 81).view(9, 9).double(), torch.linspace(-3, -1, 81).view(9, 9).double()
-CODED = ["uncoded", "repetition", "mds", "now", "ew", "weighted"]
+CODED = ["uncoded", "repetition", "mds", "now", "ew", "matdot", "weighted", "importance"]
 
 
 def observed(count, a=A, b=B, **fields):
@@ -99,6 +99,8 @@ def test_dead_workers_starve_no_block_and_are_not_waited_for():
         {"scheme": "uncoded", "tmax": 1},
         {"scheme": "repetition", "tmax": 1, "partition": "cxr"},
         {"scheme": "mds", "tmax": 3},
+        {"scheme": "uncoded", "quorum": 3},
+        {"scheme": "repetition", "quorum": 4, "tmax": 1},
         {"scheme": "now", "tmax": 4, "class_sizes": (3, 3, 3), "partition": "cxr"},
         {"scheme": "ew", "tmax": 4, "class_sizes": (3, 3, 3), "window_probs": (0.2, 0.3, 0.5)},
         {"scheme": "ew", "tmax": 4, "encoding": "factored", "window_probs": (0.1, 0.2, 0.7)},

@@ -18,12 +18,18 @@ _MARKS = (  # UTF-32 comes first, because its little-endian mark starts with tha
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, most_megabytes: int) -> str:
     """A text file in UTF-8, -16 or -32 or Windows-1252, with any line ends turned into newlines."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:  # a pipe or a device has no size, so the read is bounded too
+            too_large = os.fstat(file.fileno()).st_size > most_megabytes * 10**6
+            raw = b"" if too_large else file.read(most_megabytes * 10**6 + 1)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if too_large or len(raw) > most_megabytes * 10**6:
+        raise ValueError(
+            f"{path} is past the limit of {most_megabytes} MB; check the path, or shorten the file"
+        )
     encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
     if not encodings and 0 in raw:
         encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .coding.plan import Outcome
 from .coding.scheme import Scheme
+from .kernels import full_precision
 
 
 @dataclass(slots=True)
@@ -23,7 +24,7 @@ class Product:
         workers: Tasks handed out.
         replies: Tasks that met the deadline.
         blocks: The recovered blocks, numbered from 0 and class by class.
-        recovered: Their share of all blocks. For `weighted`, the share of workers that replied.
+        recovered: Their share of all blocks. For a sampler, the share of workers that replied.
         time: How long the server waited, in the units of `tmax`.
         error: ‖Ĉ − C‖ / ‖C‖ in the Frobenius norm, if it was asked for.
     """
@@ -38,6 +39,8 @@ class Product:
     error: float | None
 
 
+#: What is logged of each layer.
+QUANTITIES = ("replies", "recovered", "waited", "error")
 # Global and not thread-local, because autograd runs a GPU's backward pass on a thread of its own.
 observers: dict[object, tuple[list[Product], bool]] = {}
 
@@ -55,6 +58,24 @@ def observe(*, error: bool = False) -> Iterator[list[Product]]:
         yield products
     finally:
         del observers[token]
+
+
+def by_layer(products: Sequence[Product], names: Mapping[nn.Module, str]) -> dict[str, dict[str, float]]:
+    """The `QUANTITIES` of each named layer that has products: their total wait, and their means otherwise."""
+    groups: dict[nn.Module | None, list[Product]] = {}
+    for product in products:
+        groups.setdefault(product.layer, []).append(product)
+    found = {}
+    for layer, name in names.items():
+        if own := groups.get(layer):
+            found[name] = {
+                "replies": sum([product.replies for product in own]) / len(own),
+                "recovered": sum([product.recovered for product in own]) / len(own),
+                "waited": sum([product.time for product in own]),
+            }
+            if own[0].error is not None:
+                found[name]["error"] = sum([product.error or 0.0 for product in own]) / len(own)
+    return found
 
 
 def report(
@@ -75,13 +96,15 @@ def report(
             blocks=scheme.recovered_blocks(outcome.parts),
             recovered=outcome.share,
             time=outcome.time or 0.0,
-            error=_relative_error(*operands, result) if wants_error else None,
+            error=relative_error(*operands, result) if wants_error else None,
         )
         products.append(product)
 
 
-def _relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:
-    dtype = torch.promote_types(a.dtype, torch.float64)
-    exact = a.to(dtype).mm(b.to(dtype))
+def relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:
+    """‖result − a @ b‖ / ‖a @ b‖. Only a CPU is asked for float64, which MPS lacks."""
+    dtype = torch.promote_types(a.dtype, torch.float64 if a.is_cpu else torch.float32)
+    with full_precision():
+        exact = a.to(dtype).mm(b.to(dtype))
     missing = torch.linalg.norm(result - exact)
     return float(missing / torch.linalg.norm(exact)) if missing else 0.0

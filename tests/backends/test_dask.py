@@ -112,6 +112,12 @@ def test_matdot_ends_at_its_threshold_or_soon_after(client, dtype, limit):
     assert not uep.matmul(A, B, dataclasses.replace(lost, slowdowns=(math.inf,) * 7, omega=1e6)).any()
 
 
+def test_a_quorum_counts_exactly_and_outlasts_no_dead_worker(client):
+    assert product(client, scheme="importance", quorum=4)[1].replies == 4
+    backend, dead = uep.DaskBackend(client, inject_delays=True), (math.inf,) * 13
+    assert product(backend, scheme="importance", quorum=4, slowdowns=dead, omega=1e6)[1].replies == 2
+
+
 def test_a_users_scheme_runs_on_real_workers(client, halves):
     torch.testing.assert_close(product(client, scheme="halves")[0], A @ B)
 

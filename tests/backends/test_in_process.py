@@ -28,6 +28,7 @@ def configs(draw):
     edges = sorted({0, blocks, *draw(st.lists(st.integers(1, blocks), max_size=3))})
     sizes = [stop - start for start, stop in itertools.pairwise(edges)]
     scheme, variant = draw(st.sampled_from(list(SCHEMES))), draw(st.sampled_from(VARIANTS))
+    charged, quorum = draw(st.booleans()), draw(st.none() | st.integers(1, blocks))
     extra = draw(st.integers(0, 12))
     workers = {"uncoded": blocks, "repetition": blocks * (1 + extra % 3), "matdot": 2 * blocks + extra}
     return {
@@ -37,9 +38,11 @@ def configs(draw):
         "window_probs": [1 / len(sizes)] * len(sizes),
         "workers": workers.get(scheme, blocks + extra),
         "tmax": draw(st.sampled_from([1, 2, 4, 8, math.inf])),
+        "quorum": quorum,
         "norm": draw(st.sampled_from(["l1", "l2"])),
-        "rescale": "encoding" not in variant and draw(st.booleans()),  # its estimate takes a second a config
-        "charge_work": draw(st.booleans()),
+        # Not where chances have to be estimated, which takes a second a config.
+        "rescale": "encoding" not in variant and not (charged and quorum) and draw(st.booleans()),
+        "charge_work": charged,
         **variant,
     }
 
@@ -80,6 +83,7 @@ def test_no_backend_masks_an_exact_product():
     assert flops(window_probs=(1, 0, 0)) == pytest.approx(1 / 9)
     assert flops(window_probs=(1, 0, 0), partition="cxr") == pytest.approx(1 / 3)
     assert flops(scheme="weighted", slowdowns=(math.inf,) * 13) <= 2 / 9
+    assert flops(scheme="importance", quorum=2) <= 2 / 9
     assert 2 / 9 <= flops(window_probs=(1, 0, 0), workers=2, backend="coded") < 0.3
 
 
@@ -102,7 +106,7 @@ class Calls(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("scheme", ["mds", "weighted"])
+@pytest.mark.parametrize("scheme", ["mds", "weighted", "importance"])
 def test_tasks_are_batched_and_not_looped_over(scheme):
     counts = []
     for workers in (15, 150):
@@ -139,7 +143,9 @@ def test_nothing_waits_for_a_gpu(scheme, variant, backend):
     on_fake_cuda(backend, {"scheme": scheme, **variant})
 
 
-@pytest.mark.parametrize("fields", [{}, {"partition": "cxr"}, {"scheme": "weighted"}], ids=str)
+@pytest.mark.parametrize(
+    "fields", [{}, {"partition": "cxr"}, {"scheme": "weighted"}, {"scheme": "importance"}], ids=str
+)
 def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
     on_fake_cuda("simulated", fields, 5000, torch.float16)
 

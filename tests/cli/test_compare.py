@@ -4,36 +4,48 @@ import statistics
 from pathlib import Path
 
 import pytest
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from uep_torch.experiments import settings_file
+from uep_torch.experiments.sweeps import grid
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+REST = "lr0.2-epoch-steps20-eval-every5"
 SHORT = "compare --offline --epochs 1 --epoch-steps 20 --eval-every 5 --lr 0.2 --out out"
 
 
 def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, events):
-    grid = "--schemes exact EW --tmax 1 2 --seeds 0,1 --targets 0.2"
-    printed = uep_command(SHORT, grid, "--jobs 2")
+    axes = "--schemes exact EW --tmax 1 2 --seeds 0,1 --targets 0.2"
+    printed = uep_command(SHORT, axes, "--jobs 2")
     summaries = {str(path.parent): path for path in Path("out").rglob("summary.json")}
-    names = ("exact", "ew-rxc-tmax1", "ew-rxc-tmax2")
+    names = [f"{name}-{REST}" for name in ("exact", "ew-rxc-tmax1", "ew-rxc-tmax2")]
     assert summaries.keys() == {f"out/{name}/seed{seed}" for name in names for seed in (0, 1)}
-    found = [json.loads(summaries[f"out/exact/seed{seed}"].read_text())["test_accuracy"] for seed in (0, 1)]
+    found = [
+        json.loads(summaries[f"out/exact-{REST}/seed{seed}"].read_text())["test_accuracy"] for seed in (0, 1)
+    ]
     assert f"{statistics.fmean(found):.3f} ± {statistics.stdev(found):.3f}" in printed
     assert "time to 0.2" in printed and Path("out/compare.png").stat().st_size > 10_000
-    assert "_hparams_/session_start_info" in events("out/exact/seed0")
+    assert "_hparams_/session_start_info" in events(f"out/exact-{REST}/seed0")
 
     results = list(csv.DictReader(Path("out/results.csv").read_text().splitlines()))
     assert float(results[2]["simulated_time"]) == 20 * 5 * 1
     stamps = [path.stat().st_mtime_ns for path in summaries.values()]
-    assert uep_command(SHORT, grid, "--jobs 1") == printed
+    assert uep_command(SHORT, axes, "--jobs 1") == printed
     assert stamps == [path.stat().st_mtime_ns for path in summaries.values()]
-    assert "lr was 0.2" in uep_command(SHORT, grid, "--lr 0.1", status=1)
+    assert "max_steps was None" in uep_command(SHORT, axes, "--max-steps 9", status=1)
 
 
 def test_the_baselines_lose_nothing_and_take_their_time(uep_command):
-    uep_command(SHORT, "--jobs 1 --scheme exact --seed 0 --baselines")
-    exact, everyone, mds = csv.DictReader(Path("out/results.csv").read_text().splitlines())
-    assert exact["test_accuracy"] == everyone["test_accuracy"] == mds["test_accuracy"]
+    uep_command(SHORT, "--jobs 1 --scheme exact --seed 0 --quorum 2 --baselines")
+    exact, everyone, mds, factored = csv.DictReader(Path("out/results.csv").read_text().splitlines())
+    assert (
+        exact["test_accuracy"]
+        == everyone["test_accuracy"]
+        == mds["test_accuracy"]
+        == factored["test_accuracy"]
+    )
+    assert [each["run"] for each in (everyone, mds, factored)] == list(grid.BASELINES)
     assert float(everyone["simulated_time"]) / 100 == pytest.approx(5.66, abs=1)  # 4 standard errors
     assert float(mds["simulated_time"]) / 100 == pytest.approx(2.89, abs=0.4)
 
@@ -49,7 +61,10 @@ def test_finished_runs_on_other_inputs_are_never_mixed_in(uep_command, tiny_mnis
     Path("times.csv").write_text("0.1\n")
     flags = "--jobs 1 --seed 0 --schemes exact ew --latency empirical:times.csv"
     uep_command(SHORT, flags, "--partition cxr --class-sizes 2 2 --window-probs 0.5 0.5")
-    assert "dataset mnist-sample" in uep_command(SHORT, flags, "--data-dir", tiny_mnist, status=1)
+    assert "exact-lr0.2-epoch-steps20-eval-every5-mnist-custom" in uep_command(
+        SHORT, flags, "--data-dir", tiny_mnist
+    )
+    uep_command(SHORT, flags)
     Path("times.csv").write_text("0.2\n")
     assert "made with latency" in uep_command(SHORT, flags, status=1)
 
@@ -59,3 +74,48 @@ def test_the_defaults_are_the_papers_settings(task):
     assert settings_file.build(settings_file.load(CONFIGS / f"{task}.toml")) == settings_file.build(
         {"task": task}
     )
+
+
+def runs_of(uep_command, *flags):
+    uep_command("compare --offline --max-steps 1 --seed 0 --jobs 1 --out out", *flags)
+    return [row["run"] for row in csv.DictReader(Path("out/results.csv").read_text().splitlines())]
+
+
+@pytest.mark.parametrize(
+    ("flags", "names"),
+    [
+        ("--scheme exact --lr 0.01 0.2 mnist", "exact-lr0.01 exact-lr0.2"),
+        ("--scheme exact importance --quorum 1 none", "exact importance-quorum1 importance-tmax0.5"),
+        ("--scheme weighted now --partition rxc cxr", "weighted-tmax0.5 now-rxc-tmax0.5 now-cxr-tmax0.5"),
+        ("--scheme exact --max-steps 1 2", "exact-max-steps1 exact-max-steps2"),
+        ("--scheme exact --epochs 1 2", "exact-epochs1 exact-epochs2"),
+        ("--scheme importance --latency pareto exponential:rate=2 --quorum 1",
+         "importance-quorum1-pareto importance-quorum1-exponential-rate2"),
+    ],
+)  # fmt: skip
+def test_any_setting_is_swept_unless_the_scheme_ignores_it(uep_command, flags, names):
+    assert runs_of(uep_command, flags) == names.split()
+
+
+def test_a_file_sweeps_switches_and_lists(uep_command):
+    Path("a.toml").write_text(
+        "scheme = 'ew'\nrescale = [false, true]\nslowdowns = [[], [2, 3]]\ngrid = [3, 3]"
+    )
+    names = runs_of(uep_command, "--config a.toml")
+    assert len(names) == 4 and names[-1] == "ew-rxc-tmax0.5-rescale-slowdowns2_3"
+
+
+def test_a_swept_baseline_is_called_by_its_name_and_its_value(uep_command):
+    names = runs_of(uep_command, "--scheme exact --partition cxr --lr 0.1 0.2 --baselines")
+    assert names[2:] == [
+        f"{name}, lr{lr}" for name in ("wait for all", "mds, no deadline") for lr in (0.1, 0.2)
+    ]
+
+
+def test_hparams_keeps_two_comparisons_apart(uep_command):
+    groups = set()
+    for out in ("a/out", "b/out"):
+        uep_command("compare --offline --max-steps 1 --seed 0 --scheme exact --out", out)
+        loaded = EventAccumulator(f"{out}/exact/seed0").Reload().PluginTagToContent("hparams")
+        groups |= {parse_session_start_info_plugin_data(each).group_name for each in loaded.values()}
+    assert len(groups) == 2

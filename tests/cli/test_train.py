@@ -27,16 +27,24 @@ def test_the_main_job_learns_on_the_sample_and_says_so(uep_command, events):
     folder = "runs/mnist/ew-rxc-tmax0.5-seed0"
     found = summary(folder)
     assert found["test_accuracy"] > 0.5  # chance is 0.1
-    assert (found["format_version"], found["dataset"], found["steps"]) == (1, "mnist-sample", 2811)
+    assert (found["format_version"], found["dataset"], found["steps"]) == (2, "mnist-sample", 2811)
     assert [row["step"] for row in rows(folder)] == [str(step) for step in range(2811)]
     for words in (
         "built-in MNIST sample",
         "test accuracy",
         "blocks recovered",
-        f"tensorboard --logdir {folder}",
+        "tensorboard --logdir runs/mnist\n",
     ):
         assert words in printed
-    tags = {"accuracy/train", "loss/train", "accuracy/test", "replies/dense1", "recovered/dense3"}
+    assert "Warning" not in printed
+    tags = {
+        "accuracy/train",
+        "loss/train",
+        "accuracy/test",
+        "replies/dense1",
+        "recovered/dense3",
+        "waited/dense2",
+    }
     assert tags | {"by_simulated_time/test_accuracy", "settings/text_summary"} <= events(folder).keys()
 
 
@@ -64,7 +72,7 @@ def test_a_run_folder_is_never_overwritten(uep_command):
 
 
 def test_runs_that_start_together_get_folders_of_their_own(uep_command, monkeypatch):
-    real, first = loop.Trainer, Path("runs/mnist/ew-rxc-tmax0.5-seed0")
+    real, first = loop.Trainer, Path("runs/mnist/ew-rxc-tmax0.5-epoch-steps12-seed0")
 
     def overtaken(*arguments):
         first.mkdir(parents=True, exist_ok=True)
@@ -104,7 +112,7 @@ def test_a_file_sets_any_setting_and_flags_win(uep_command, encoding):
         ("[code]\nscheme = 'ew'", "", "section"),
         ("epochs = 1.5\nrescale = 'yes'", "", "(?s)whole number.*true or false"),
         ("task = 'cifar10'", "", "task 'cifar10'"),
-        ("format_version = 2", "", "upgrade"),
+        ("format_version = 3", "", "upgrade"),
         ("", "--tmax -1 --lr 0 --latency pareto:index=0", "(?s)Pareto.*tmax.*lr"),
         ("", "--tmax 0,5", "must be a number"),
         ("", "--scheduler tcp://127.0.0.1:1", "--backend dask"),

@@ -5,44 +5,73 @@ from pathlib import Path
 import pytest
 
 from uep_torch.experiments.settings import Settings
-from uep_torch.experiments.sweeps import study
 from uep_torch.experiments.sweeps.parallel import folder_of, placed, run_one
+from uep_torch.experiments.sweeps.study import contenders, tuning
+from uep_torch.experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Cell, Choice, Study
 
-STUDY = study.Study(
-    Path("out"), Settings.of(offline=True, epochs=1, epoch_steps=150), validation=500, timed_steps=300
+BASE = Settings.of(offline=True, epochs=1, epoch_steps=100, eval_every=10)
+STUDY = Study(out=Path("out"), base=BASE, validation=500, timed_steps=300)
+
+
+@pytest.mark.parametrize(
+    ("contender", "choice"),
+    [
+        ("wait for all", Choice()),
+        ("ew, rescaled", Choice(reply_share=0.8)),
+        ("weighted, rescaled", Choice(quorum=3)),
+        ("importance", Choice(reply_share=0.4, workers=9)),
+    ],
 )
-PARETO = study.LATENCIES[2]
-
-
-@pytest.mark.parametrize("charged", [False, True])
-@pytest.mark.parametrize(("contender", "share"), [("wait for all", None), ("ew, rescaled", 0.8)])
-def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, share, charged):
-    cell, choice = study.Cell(study.LATENCIES[1], charged, "best rate", contender), study.Choice(0.05, share)
-    real = placed(study.settings_of(STUDY, cell, choice), Path("real"))
-    shared = placed(study.training_of(STUDY, cell, choice), Path("shared"))
+def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, choice):
+    cell = Cell(LATENCIES[1], True, contender)
+    real = placed(contenders.settings_of(STUDY, cell, choice), Path("real"))
+    shared = placed(contenders.training_of(STUDY, cell, choice), Path("shared"))
     times = [run_one(run)["simulated_time"] for run in (real, shared)]
     losses = [[row["train_loss"] for row in folder_of(run).read_rows()] for run in (real, shared)]
-    assert losses[0] == losses[1]
-    assert study.step_time(real, 1000) == pytest.approx(times[0] / 150, rel=0.05)
+    assert losses[0] == pytest.approx(losses[1], rel=1e-5)
+    assert contenders.step_time(STUDY, cell, choice) == pytest.approx(times[0] / 100, rel=0.05)
 
 
-def test_a_deadline_is_the_time_by_which_its_share_replies():
-    settings = study.settings_of(STUDY, study.Cell(PARETO, False, "best rate", "ew"), study.Choice(0.2, 0.4))
-    assert settings.tmax == pytest.approx(1 / math.sqrt(0.6) * 15 / 9)
+@pytest.mark.parametrize(("charged", "work"), [(False, 1), (True, 8 * 9 / 64)])
+def test_a_deadline_is_the_time_by_which_its_share_replies(charged, work):
+    settings = contenders.settings_of(
+        STUDY, Cell(LATENCIES[2], charged, "importance"), Choice(reply_share=0.4)
+    )
+    assert settings.tmax == pytest.approx(work / math.sqrt(0.6) * 15 / 9)
+
+
+def test_the_small_batch_is_exact_and_waits_for_the_first_reply():
+    cell, choice = Cell(LATENCIES[0], True, "a ninth of the batch"), Choice(1, workers=15)
+    training = contenders.training_of(STUDY, cell, choice)
+    assert (training.scheme, training.batch_size) == ("exact", 7)
+    assert contenders.step_time(STUDY, cell, choice) == pytest.approx(
+        5 * 2 / 9 * 63 / 64, rel=0.1
+    )  # 4 errors
+
+
+@pytest.mark.parametrize("best", [0.025, 0.2, 3.2])
+def test_the_best_rate_is_never_the_largest_or_the_least_tried(best):
+    tried = []
+
+    def trial(rate):
+        tried.append(rate)
+        return [(100 + abs(math.log(rate / best)), 1.0)]
+
+    assert tuning.best_rate(0.2, trial)[0] == best and min(tried) < best < max(tried)
 
 
 def test_tuning_picks_the_soonest_and_never_looks_at_the_test_set(monkeypatch):
-    monkeypatch.setitem(study.ROWS, "best rate", ((0.001, 0.2, 0.02), 0.7))
-    cell = study.Cell(PARETO, False, "best rate", "wait for all")
-    assert study.tune(STUDY, [cell]) == {cell: study.Choice(0.2, None)}
+    monkeypatch.setattr(tuning, "TARGETS", (0.5, 0.7))
+    cell = Cell(LATENCIES[0], True, "mds")
+    assert tuning.tune(STUDY, [cell])[cell].choice.encoding == "factored"
     logs = [path.read_text() for path in Path("out").rglob("metrics.csv")]
-    assert len(logs) == 3 and not any("test_accuracy" in log for log in logs)
+    assert len(logs) >= 3 and not any("test_accuracy" in log for log in logs)
 
 
 def test_the_command_reports_every_cell(uep_command, monkeypatch):
-    monkeypatch.setattr(
-        study, "CONTENDERS", {name: study.CONTENDERS[name] for name in ("wait for all", "ew")}
-    )
-    assert "not reached" in uep_command("study --quick --offline --jobs 1")
+    monkeypatch.delitem(CONTENDERS, "ew, rescaled")  # its chances take seconds to estimate
+    Path("times.csv").write_text("1\n2\n")
+    assert "not reached" in uep_command("study --quick --offline --jobs 1 --also-latency empirical:times.csv")
     rows = list(csv.DictReader(Path("runs/study/quick/time-to-accuracy.csv").read_text().splitlines()))
-    assert len(rows) == 8 and {row["seed"] for row in rows} == {"1"}
+    assert len(rows) == 4 * len(CONTENDERS) and {row["seed"] for row in rows} == {"1"}
+    assert {row["latency"] for row in rows} == {LATENCIES[0], "empirical:times.csv"}

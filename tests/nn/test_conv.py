@@ -49,7 +49,9 @@ def test_with_nothing_lost_it_equals_conv2d(
 
 
 @pytest.mark.parametrize(
-    "fields", [{}, {"partition": "cxr"}, {"scheme": "weighted", "rescale": True}], ids=str
+    "fields",
+    [{}, {"partition": "cxr"}, {"scheme": "weighted", "rescale": True}, {"scheme": "importance"}],
+    ids=str,
 )
 def test_under_stragglers_both_backends_agree(fields):
     found = []

@@ -10,6 +10,7 @@ import uep_torch as uep
 
 LOSSLESS = uep.UEPConfig(scheme="uncoded", tmax=math.inf)
 DECODED = uep.UEPConfig(scheme="mds", tmax=math.inf, backend="coded")
+IMPORTANCE = [{"scheme": "importance"}, {"scheme": "importance", "backend": "coded"}]
 LOSSY = uep.UEPConfig(tmax=2)
 
 
@@ -26,7 +27,9 @@ def outcome(layer, x, finish=torch.sin):
 
 @pytest.mark.parametrize("backend", ["simulated", "coded"])
 @pytest.mark.parametrize("partition", ["rxc", "cxr"])
-@pytest.mark.parametrize("scheme", ["exact", "uncoded", "repetition", "mds", "now", "ew", "weighted"])
+@pytest.mark.parametrize(
+    "scheme", ["exact", "uncoded", "repetition", "mds", "now", "ew", "matdot", "weighted"]
+)
 def test_with_every_block_recovered_gradients_are_exact(scheme, partition, backend):
     workers = 200 if scheme in ("now", "ew") else None
     config = uep.UEPConfig(
@@ -56,7 +59,7 @@ def test_every_dtype(dtype):
     plain, layer = pair(LOSSLESS, dtype)
     x = torch.randn(6, 7, dtype=dtype)
     torch.testing.assert_close(outcome(layer, x), outcome(plain, x))
-    for fields in ({}, {"partition": "cxr"}, {"scheme": "weighted"}, {"backend": "coded"}):
+    for fields in ({}, {"partition": "cxr"}, {"scheme": "weighted"}, {"backend": "coded"}, *IMPORTANCE):
         layer.config = uep.UEPConfig(tmax=5, rescale=True, **fields)
         assert all(grad.dtype == dtype and grad.isfinite().all() for grad in outcome(layer, x)[1])
 
@@ -140,7 +143,7 @@ def test_each_operand_has_its_threshold():
     torch.testing.assert_close(layer.weight.grad, kept.T @ (x * (x.abs() > 0.2)))
 
 
-LOSSY_FIELDS = [{}, {"partition": "cxr"}, {"scheme": "weighted"}, {"scheme": "uncoded"}]
+LOSSY_FIELDS = [{}, {"partition": "cxr"}, {"scheme": "weighted"}, {"scheme": "uncoded"}, IMPORTANCE[0]]
 
 
 @pytest.mark.filterwarnings("error")

@@ -15,6 +15,7 @@ import uep_torch as uep
 
 LOSSLESS = uep.UEPConfig(scheme="uncoded", tmax=math.inf)
 LOSSY = uep.UEPConfig(scheme="uncoded", tmax=2)
+lossy_configs = pytest.mark.parametrize("config", [LOSSY, uep.UEPConfig(scheme="importance", quorum=2)])
 
 
 def dense():
@@ -75,8 +76,9 @@ def test_other_derivatives_are_right_or_refused(case, derive):
 
 
 @pytest.mark.parametrize("reentrant", [True, False])
-def test_checkpointing_with_dropout_gives_the_plain_gradients(case, reentrant):
-    model, x = coded(nn.Sequential(case[0], nn.Dropout()), LOSSY), case[1]
+@lossy_configs
+def test_checkpointing_with_dropout_gives_the_plain_gradients(case, reentrant, config):
+    model, x = coded(nn.Sequential(case[0], nn.Dropout()), config), case[1]
     torch.manual_seed(1)
     wanted = gradients(model, x)
     torch.manual_seed(1)
@@ -105,8 +107,9 @@ def test_a_full_graph_compiles_once_with_fresh_stragglers_at_every_step(build, b
         torch.testing.assert_close(gradients(model, x, compiled), gradients(plain, x))
 
 
-def test_compiled_and_eager_agree_for_a_seed(case):
-    model, found = coded(case[0], LOSSY), []
+@lossy_configs
+def test_compiled_and_eager_agree_for_a_seed(case, config):
+    model, found = coded(case[0], config), []
     for call in (torch.compile(model, fullgraph=True, backend="aot_eager"), model):
         torch.manual_seed(1)
         found.append(gradients(model, case[1], call))

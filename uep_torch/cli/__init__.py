@@ -13,11 +13,14 @@ from ..coding.scheme import SchemeError
 from ..experiments import plugins
 from ..experiments.errors import UserError
 from . import compare, reproduce, study, train
-from .flags import Parser
+from .flags import Parser, description
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = Parser(prog="uep", description="Train under stragglers with coded gradient products.")
+    examples = ["uep train mnist --scheme ew --tmax 0.5", "uep compare --schemes ew importance --quorum 1 3"]
+    parser = Parser(
+        prog="uep", description=description("Train under stragglers with coded gradients.", examples)
+    )
     parser.add_argument("--version", action="version", version=f"uep-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (train, compare, reproduce, study):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import difflib
 import os
+import reprlib
 import shlex
 import sys
 from collections.abc import Collection, Sequence
@@ -15,13 +16,30 @@ from ..experiments import settings_file
 from ..experiments.settings_file import FIELDS
 
 _METAVARS = {int: "N", float: "X", str: "NAME"}
+SCHEME_LINES = {
+    "exact": "no workers and no loss",
+    "uncoded": "one block a worker; a late block is lost",
+    "repetition": "each block goes to two workers",
+    "mds": "maximum distance separable: everything from any 9 replies, or nothing",
+    "now": "non-overlapping windows: the largest blocks go to more workers",
+    "ew": "expanding windows: the largest blocks are in every task",
+    "matdot": "everything from any 17 replies of 23, by cutting the inner dimension",
+    "weighted": "heavy inner indices get more copies; any reply gives an estimate",
+    "importance": "samples the batch's heavy rows; unbiased from the first reply",
+}
+
+
+def description(about: str, examples: Sequence[str]) -> str:
+    """The opening of a --help: what the command does, examples, and a line for each scheme."""
+    schemes = [f"{name:<12}{line}" for name, line in SCHEME_LINES.items()]
+    return "\n\n".join([about, "\n  ".join(["examples:", *examples]), "\n  ".join(["schemes:", *schemes])])
 
 
 class Parser(argparse.ArgumentParser):
     """Errors are short and suggest the flag that was meant. No abbreviations: a new flag would break them."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         found, extra = super().parse_known_args(args, namespace)
@@ -37,7 +55,12 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_settings(
-    parser: argparse.ArgumentParser, task: str, *, only: Collection[str] = (), without: Collection[str] = ()
+    parser: argparse.ArgumentParser,
+    task: str,
+    *,
+    only: Collection[str] = (),
+    without: Collection[str] = (),
+    several: Collection[str] = (),
 ) -> None:
     """Add a flag for each setting. One that is not given stays out of the namespace, so a file can set it."""
     groups: dict[str, Any] = {}
@@ -55,7 +78,7 @@ def add_settings(
             options["action"] = argparse.BooleanOptionalAction
         else:
             metavar = {"path": "PATH", "latency": "SPEC"}.get(about["kind"], _METAVARS[kind])
-            options.update(nargs="+" if many else None, metavar=metavar)
+            options.update(nargs="+" if many or name in several else None, metavar=metavar)
         groups[about["group"]].add_argument(
             f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **options
         )
@@ -78,8 +101,8 @@ def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    if not text.isdecimal() or not 1 <= float(text) <= 10_000:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to 10000, not {reprlib.repr(text)}")
     return int(text)
 
 

@@ -10,7 +10,12 @@ from ..experiments import settings_file
 from ..experiments.errors import UserError
 from ..experiments.settings import TASKS
 from ..experiments.training.run_folder import FolderTakenError, RunFolder, choose_folder
-from .flags import add_plugin, add_settings, given_settings, nearby, tensorboard_command
+from .flags import add_plugin, add_settings, description, given_settings, nearby, tensorboard_command
+
+
+def _examples(task: str) -> list[str]:
+    flags = ("--scheme ew --tmax 0.5", "--scheme importance --quorum 1 --lr 0.1", "--run-dir DIR --resume")
+    return [f"uep train {task} {each}" for each in flags]
 
 
 def add_to(commands: Any) -> None:
@@ -22,7 +27,9 @@ def add_to(commands: Any) -> None:
             task,
             help=f"the paper's {task} network",
             usage="%(prog)s [--config FILE] [SETTING ...]",
-            description=f"Train the paper's {task} network with coded gradient products.",
+            description=description(
+                f"Train the paper's {task} network with coded gradients.", _examples(task)
+            ),
         )
         parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings; flags win")
         add_plugin(parser)
@@ -71,6 +78,6 @@ def run(arguments: argparse.Namespace) -> None:
         "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s",
         "waited": f"{summary['simulated_time']:,.1f} for workers, in the units of tmax",
         "run folder": nearby(folder.path),
-        "curves": tensorboard_command(folder.path),
+        "curves": tensorboard_command(folder.path.absolute().parent),
     }
     print("\n".join(f"{name:<18}{value}" for name, value in lines.items()))

@@ -14,6 +14,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from ..files import atomic, write_text
+from ..tables import table as table
 
 Record = Mapping[str, Any]
 
@@ -28,18 +29,6 @@ def write_csv(path: Path, records: Sequence[Record]) -> None:
         {k: f"{v:.10g}" if isinstance(v, float) else v for k, v in each.items()} for each in records
     )
     write_text(path, text.getvalue())
-
-
-def table(records: Sequence[Record]) -> str:
-    """An aligned Markdown table."""
-    names = list(records[0])
-    rows = [
-        names,
-        *([f"{r[n]:.3g}" if isinstance(r[n], float) else str(r[n]) for n in names] for r in records),
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
 
 
 def spread(values: Sequence[float], form: str) -> str:

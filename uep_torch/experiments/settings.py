@@ -18,6 +18,7 @@ from ..latency.specs import LATENCIES, parse_latency
 from ..registry import SCHEMES
 
 CLUSTER = "dask"
+MOST_PROCESSES = 1024
 _CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
 #: Where each task departs from the defaults below, which are those of MNIST.
 TASKS: dict[str, dict[str, Any]] = {
@@ -44,7 +45,7 @@ def _first_equal(config: UEPConfig, scheme: type) -> UEPConfig:
 class Settings:
     task: str = dataclasses.field(default="mnist", metadata={"kind": "name"})
 
-    scheme: str = _setting(UEPConfig.scheme, _CODE, ", ".join(SCHEMES), "name")
+    scheme: str = _setting(UEPConfig.scheme, _CODE, "one of the schemes above, or a plugin's", "name")
     partition: str = _setting(UEPConfig.partition, _CODE, " or ".join(PARTITIONS), "name")
     workers: int | None = _setting(None, _CODE, "tasks in a product (default: the scheme's own number)")
     grid: tuple[int, ...] = _setting(UEPConfig.grid, _CODE, "tile rows and tile columns, for rxc")
@@ -96,7 +97,9 @@ class Settings:
     channels_last: bool = _setting(False, _WHERE, "use the channels-last layout for convolutions")
     threads: int | None = _setting(None, _WHERE, "CPU threads (default: PyTorch's choice)")
 
-    seed: int = _setting(0, _TRAIN, "fixes the weights, the shuffles and the stragglers")
+    seed: int = _setting(
+        0, _TRAIN, "fixes the weights, the shuffles and the stragglers; a GPU may still round differently"
+    )
     epochs: int = _setting(3, _TRAIN, "epochs in all, with the warm-up counted as --warmup-epochs")
     lr: float = _setting(0.01, _TRAIN, "the learning rate of SGD")
     batch_size: int = _setting(64, _TRAIN, "images in a step; the last short batch is dropped")
@@ -113,6 +116,7 @@ class Settings:
     validation: int = _setting(0, _TRAIN, "hold out this many training images, and evaluate on them")
     eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
     eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this share of the steps so far")
+    log_error: bool = _setting(False, _TRAIN, "log each layer's relative error; it costs an exact product")
     stop_accuracy: float | None = _setting(None, _TRAIN, "stop at the first evaluation that reaches this")
     stop_train_accuracy: float | None = _setting(
         None, _TRAIN, "stop after the first epoch past this mean training accuracy"
@@ -163,7 +167,7 @@ class Settings:
         )
 
     def label(self) -> str:
-        """The settings that most often tell runs apart, as a folder's name."""
+        """A short name. `reproduce` names its folders by it, as every command did in format 1."""
         flags = [
             name.replace("_", "-") for name in ("rescale", "charge_work", "coded_conv") if getattr(self, name)
         ]
@@ -188,14 +192,18 @@ class Settings:
         if not (faults or wrong):
             yield from problems_of(lambda: self.last_weight_config(self.config(**neutral)))
         rules: dict[str, tuple[Any, ...]] = {
-            "a whole number from 1 up": (
-                is_count, "epochs", "batch_size", "epoch_steps", "max_steps", "threads", "local_workers",
+            "a whole number from 1 to 2^63": (
+                lambda value: is_count(value) and value < 2**63,
+                "epochs", "batch_size", "epoch_steps", "max_steps",
+            ),
+            f"a whole number from 1 to {MOST_PROCESSES}": (
+                lambda value: is_count(value) and value <= MOST_PROCESSES, "threads", "local_workers",
             ),
             "a whole number from 0 to 2^63": (
                 lambda value: is_count(value, 0) and value < 2**63,
                 "seed", "warmup_epochs", "validation", "eval_every",
             ),
-            "a positive number": (is_positive, "lr"),
+            "a positive number below 1e38": (lambda value: is_positive(value) and value < 1e38, "lr"),
             "from 0 to 1": (
                 lambda value: is_number(value) and 0 <= value <= 1,
                 "warmup_accuracy", "stop_accuracy", "stop_train_accuracy", "eval_growth",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
+import reprlib
 import tomllib
 import types
 import typing
@@ -19,7 +20,7 @@ from ..latency.specs import anchor_latency
 from .errors import UserError
 from .settings import TASKS, Settings
 
-#: Version 1 had no `quorum`. A key that a file lacks takes its default, so it needs no migration.
+#: Version 1 had no `quorum` or `log_error`. A key that a file lacks takes its default.
 FORMAT_VERSION = 2
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
@@ -46,7 +47,7 @@ def convert(name: str, value: Any, folder: Path) -> Any:
     elif isinstance(value, list | tuple):
         return tuple(_scalar(name, kind, each) for each in value)
     else:
-        raise ValueError(f"{name} must be a list in square brackets, not {value!r}")
+        raise ValueError(f"{name} must be a list in square brackets, not {reprlib.repr(value)}")
     match FIELDS[name].metadata["kind"]:
         case "name":
             return value.strip().lower()
@@ -69,26 +70,33 @@ def _scalar(name: str, kind: type, value: Any) -> Any:
             return int(value)
     except (ValueError, OverflowError):
         pass
-    raise ValueError(f"{name} must be {_WANTED[kind]}, not {value!r}")
+    raise ValueError(f"{name} must be {_WANTED[kind]}, not {reprlib.repr(value)}")
 
 
 def read_table(path: Path) -> dict[str, Any]:
     """A TOML file's keys, with dashes and capitals as in flags allowed."""
     try:
-        table = tomllib.loads(_PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path)))
+        table = tomllib.loads(
+            _PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path, most_megabytes=1))
+        )
     except tomllib.TOMLDecodeError as error:
         raise UserError(
             f"{path} is not valid TOML: {error}. Write one key = value a line, with text in straight quotes "
             "(single ones round a path with backslashes)"
         ) from None
+    except RecursionError:
+        raise UserError(f"{path} is nested too deeply; write one key = value a line") from None
     except ValueError as error:
-        raise UserError(str(error)) from None
+        too_long = "integer string conversion" in str(error)
+        raise UserError(
+            f"{path} holds a number too long to read; shorten it" if too_long else str(error)
+        ) from None
     found = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(found) < len(table):
         raise UserError(f"{path} gives one setting twice, in two spellings; keep one")
     version = found.pop("format_version", FORMAT_VERSION)
-    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
-        raise UserError(f"{path} has format_version {version!r}, which is unknown here; upgrade uep-torch")
+    if reprlib.repr(version).strip("'") not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise UserError(f"{path} has the unknown format_version {reprlib.repr(version)}; upgrade uep-torch")
     return found
 
 

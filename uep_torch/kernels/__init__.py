@@ -4,6 +4,7 @@ Each function chooses by itself between the compiled helper and torch. None wait
 """
 
 from .moving import Span, gather, upload
+from .precision import full_precision
 from .products import Band, inner_product, ranked_slices_product, ranked_tiles_product, row_product
 from .ranking import Ranked, inner_order, ranked_inner_weights, ranked_rows, tile_orders
 
@@ -11,6 +12,7 @@ __all__ = [
     "Band",
     "Ranked",
     "Span",
+    "full_precision",
     "gather",
     "inner_order",
     "inner_product",

@@ -39,4 +39,11 @@ def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
     if isinstance(values, Tensor):
         return values.to(like.dtype) if values.is_floating_point() else values
     dtype = like.dtype if values.dtype.kind == "f" else torch.int64
-    return torch.tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
+    host = torch.tensor(values, dtype=dtype, device="cpu")
+    if like.is_cpu:
+        return host
+    # Only a copy from pinned memory surely does not wait, and CUDA's allocator keeps that until it is read.
+    # MPS would read a temporary after it is freed, so on other devices the copy blocks.
+    if like.is_cuda and torch.cuda.is_initialized():
+        return host.pin_memory().to(like.device, non_blocking=True)
+    return host.to(like.device)

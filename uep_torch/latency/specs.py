@@ -37,3 +37,8 @@ def anchor_latency(spec: str, folder: Path) -> str:
     if arguments and LATENCIES[name].reads_file:
         arguments = str(folder / Path(arguments).expanduser())
     return f"{name}:{arguments}" if arguments else name
+
+
+def describe_latency(spec: str) -> str | None:
+    """What was read from the file that a spec names, if it names one."""
+    return None

@@ -2,63 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .. import report, settings_file
+from .. import report
 from ..report import Record
 from ..settings import Settings
 from ..training.inputs import Inputs
 from ..training.run_folder import Row
-from .parallel import folder_of, placed, run_all
+from .grid import Cell
+from .parallel import folder_of, run_all
 
 SMOOTHING = 50
-#: The two ways to lose nothing.
-BASELINES: dict[str, dict[str, Any]] = {
-    "wait for all": {"scheme": "uncoded", "tmax": math.inf},
-    "mds, 9 of 15": {"scheme": "mds", "tmax": math.inf},
-}
-_ONLY_WITH_WORKERS = (
-    "partition", "tmax", "rescale", "charge_work", "grid", "class_sizes", "window_probs", "class_shares",
-)  # fmt: skip
 
 
-def grid(
-    values: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], out: Path
-) -> dict[str, list[Settings]]:
-    """The runs of each cell, by the cell's name. Runs lie in `out/<name>/seed<N>`."""
-    cells: dict[str, dict[int, Settings]] = {}
-    for combination in itertools.product(*axes.values()):
-        settings = settings_file.build({**values, **dict(zip(axes, combination, strict=True))})
-        if not settings.waits:  # one set of runs serves every partition and deadline
-            usual = settings_file.defaults(settings.task)
-            settings = settings.replace(**{name: usual[name] for name in _ONLY_WITH_WORKERS})
-        name = settings.label()
-        cells.setdefault(name, {})[settings.seed] = placed(settings, out / name / f"seed{settings.seed}")
-    return {name: list(runs.values()) for name, runs in cells.items()}
-
-
-def baselines(
-    values: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], out: Path
-) -> dict[str, list[Settings]]:
-    """The cells of `BASELINES`, for the same partitions and seeds."""
-    cells = {}
-    for fields in BASELINES.values():
-        own = {name: [value] for name, value in {**fields, "rescale": False, "workers": None}.items()}
-        cells.update(grid(values, {**axes, **own}, out))
-    return cells
-
-
-def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path, jobs: int) -> list[Record]:
+def run(cells: Sequence[Cell], targets: Sequence[float], out: Path, jobs: int) -> list[Record]:
     """Finish every run, write `results.csv` and `compare.png`, and return the table's lines."""
-    runs = list(itertools.chain(*cells.values()))
-    for notice in Inputs.read(max(runs, key=lambda run: run.waits)).notices():
+    runs = [run for cell in cells for run in cell.runs.values()]
+    inputs = [Inputs.read(next(iter(cell.runs.values()))) for cell in cells]
+    for notice in dict.fromkeys(notice for each in inputs for notice in each.notices()):
         print(notice)
     run_all(runs, jobs, "runs")
     held_out = _held_out(runs[0])
@@ -66,7 +31,8 @@ def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path
     by_step.set(xlabel="step", ylabel=f"training accuracy, over {SMOOTHING} steps")
     by_time.set(xlabel="simulated time", ylabel=held_out.replace("_", " "))
     lines, records = [], []
-    for number, (name, seeds) in enumerate(cells.items()):
+    for number, (name, by_seed) in enumerate(cells):
+        seeds = list(by_seed.values())
         logs = [folder_of(seed).read_rows() for seed in seeds]
         found = [_record(name, seed, rows, targets) for seed, rows in zip(seeds, logs, strict=True)]
         lines.append(_line(name, found, targets))
@@ -75,7 +41,7 @@ def run(cells: Mapping[str, list[Settings]], targets: Sequence[float], out: Path
         steps, accuracy = _mean(logs, "step", "train_accuracy")
         by_step.plot(steps, report.smooth(accuracy, SMOOTHING), label=name, **style)
         if seeds[0].waits:
-            by_time.plot(*_mean(logs, "simulated_time", held_out), **style)
+            by_time.plot(*_mean(logs, "simulated_time", _held_out(seeds[0])), **style)
     if any(line.get_xdata().any() for line in by_time.lines):
         report.log_time(by_time)
     report.write_csv(out / "results.csv", records)
@@ -102,7 +68,13 @@ def _record(name: str, run: Settings, rows: list[Row], targets: Sequence[float])
         )
         for target in targets
     }
-    return {"run": name, "seed": run.seed, **(folder_of(run).read_summary() or {}), **times}
+    return {
+        "run": name,
+        "seed": run.seed,
+        "folder": folder_of(run).path.parent.name,
+        **(folder_of(run).read_summary() or {}),
+        **times,
+    }
 
 
 def _line(name: str, seeds: list[Record], targets: Sequence[float]) -> Record:

@@ -1,17 +1,26 @@
-"""TensorBoard events. They follow from the rows of `metrics.csv`, so a resumed run writes them afresh."""
+"""A run's TensorBoard events. They follow from the rows of `metrics.csv`.
+
+No file is ever removed or rewritten, because an open TensorBoard would stop following the run. A resumed run
+starts a new file, with the points that the earlier ones lack.
+"""
 
 from __future__ import annotations
 
 import itertools
 import statistics
+import time
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from torch.utils.tensorboard import FileWriter
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import text
 
+from ...observing import QUANTITIES
 from .. import settings_file
 from ..settings import Settings
 from .run_folder import Row
@@ -19,36 +28,42 @@ from .run_folder import Row
 #: A point is the mean of this many steps. Single batches are noise, and writing each would slow a run.
 STEPS_A_POINT = 10
 _HELD_OUT = ("test", "validation")
+#: TensorBoard's steps are whole numbers, which its page holds exactly up to here.
+_LAST_STEP = 2**53
 
 
 class Board:
     def __init__(self, folder: Path, settings: Settings) -> None:
-        for stale in folder.glob("events.out.tfevents.*"):
-            stale.unlink()
-        self.writer, self.last_time = FileWriter(str(folder)), -1
+        earlier = sorted(folder.glob("events.out.tfevents.*"))
+        events = (event for path in earlier for event in LegacyEventFileLoader(str(path)).Load())
+        self.last_step = {value.tag: event.step for event in events for value in event.summary.value}
+        # TensorBoard reads a folder's files in the order of their names, which start with a time.
+        stamps = [int(stamp) + 1 for path in earlier if (stamp := path.name.split(".")[3]).isdecimal()]
+        path = folder / f"events.out.tfevents.{max([int(time.time()), *stamps])}.uep"
+        # Written on this thread, so that a full disk is an error of the run.
+        self.writer = RecordWriter(path.open("xb"))
+        self.writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
         values = settings_file.saved_values(settings)
         shown = {
-            name: value
-            if isinstance(value, int | float) and name != "tmax"
-            else str(value)  # tmax may be inf
+            name: value if isinstance(value, int | float) and name != "tmax" else str(value)  # it may be inf
             for name, value in values.items()
             if settings_file.FIELDS[name].metadata["kind"] != "path"
         }
-        self.writer.add_summary(hparams_pb(shown, trial_id="/".join(folder.resolve().parts[-2:])))
+        # HParams averages the runs that share an id, so it holds the whole path.
+        place = folder.resolve()
+        self._add(
+            hparams_pb(shown, f"{'/'.join(place.parts[-3:])} ({zlib.crc32(bytes(place)):08x})").value, 0
+        )
         table = "".join(f"| {name} | {value} |\n" for name, value in values.items())
-        self.writer.add_summary(text("settings", f"| setting | value |\n|---|---|\n{table}"), 0)
+        self._add(text("settings", f"| setting | value |\n|---|---|\n{table}").value, 0)
 
     def write(self, rows: Sequence[Row]) -> None:
         """Log whole epochs of rows."""
         for epoch, group in itertools.groupby(rows, lambda row: row["epoch"]):
             steps = list(group)
+            names = [name for name in steps[0] if name.startswith("train_") or name.endswith(QUANTITIES)]
             for start in range(0, len(steps), STEPS_A_POINT):
                 some = steps[start : start + STEPS_A_POINT]
-                names = [
-                    name
-                    for name in some[0]
-                    if name.startswith("train_") or name.endswith(("replies", "recovered"))
-                ]
                 means = {_tag(name): statistics.fmean([row[name] for row in some]) for name in names}
                 self._scalars({**means, "time/simulated": some[-1]["simulated_time"]}, some[-1]["step"])
             for row in steps:
@@ -64,13 +79,18 @@ class Board:
                 self._scalars(
                     {f"accuracy/{split}": accuracy, f"loss/{split}": row[f"{split}_loss"]}, row["step"]
                 )
-                if (time := round(row["simulated_time"])) > self.last_time:
-                    self._scalars({f"by_simulated_time/{split}_accuracy": accuracy}, time)
-                    self.last_time = time
+                if row["simulated_time"] <= _LAST_STEP:
+                    self._scalars({f"by_simulated_time/{split}_accuracy": accuracy}, row["simulated_time"])
 
     def _scalars(self, values: dict[str, float], step: float) -> None:
-        summary = Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()])
-        self.writer.add_summary(summary, int(step))
+        self._add([Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()], round(step))
+
+    def _add(self, values: Sequence[Summary.Value], step: int) -> None:
+        """Write the values whose tags have not come as far as this step."""
+        if new := [value for value in values if step > self.last_step.get(value.tag, -1)]:
+            self.last_step.update((value.tag, step) for value in new)
+            event = Event(wall_time=time.time(), step=step, summary=Summary(value=new))
+            self.writer.write(event.SerializeToString())
 
     def close(self) -> None:
         self.writer.close()

@@ -9,9 +9,12 @@ from typing import Any
 
 from ...checks import missing_device
 from ...config import UEPConfig
-from .. import data, plugins
+from ...latency.specs import describe_latency
+from .. import data, naming, plugins
 from ..errors import UserError
 from ..settings import CLUSTER, Settings
+from .outlook import warning_for
+from .progress import Status
 from .run_folder import RunFolder
 
 
@@ -57,12 +60,23 @@ class Inputs:
                 f"Every epoch is exact, and {settings.scheme!r} is never used: the warm-up counts as "
                 f"{settings.warmup_epochs} epochs. Add --warmup-epochs 0, or more --epochs."
             )
+        if settings.waits and "latency" not in naming.ignored(settings):
+            notices.append(describe_latency(settings.latency))
+            if warning := warning_for(self.config.server):
+                notices.append(f"Warning for {naming.run_name(settings)}: {warning}")
         return list(filter(None, notices))
+
+    def binding(self) -> dict[str, Any]:
+        """The part of the fingerprint that has an effect on the run."""
+        ignored = naming.ignored(self.settings)
+        return {name: value for name, value in self.fingerprint.items() if name not in ignored}
 
     def summary_in(self, folder: RunFolder) -> dict[str, Any] | None:
         """The summary of the folder's run if it has ended, provided that it was made from these inputs."""
         if summary := folder.read_summary():
-            require_same(summary, self.fingerprint, folder.path)
+            require_same(summary, self.binding(), folder.path)
+            if summary["status"] == Status.FINISHED and folder.is_extended_by(self.settings):
+                return None
         return summary
 
 

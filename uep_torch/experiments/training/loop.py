@@ -41,13 +41,13 @@ def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> di
         config = stack.enter_context(backend_for(settings, inputs.config))
         stack.enter_context(folder.claim(settings))
         if folder.checkpoint.exists():
-            progress = _restore(trainer, folder.checkpoint, inputs.fingerprint)
+            progress = _restore(trainer, folder.checkpoint, inputs.binding())
         folder.cut_rows(progress.metrics_size)
         board = stack.enter_context(contextlib.closing(Board(folder.path, settings)))
         board.write(folder.read_rows())
         bar = stack.enter_context(tqdm(initial=progress.step, disable=not verbose, **_BAR))
 
-        while progress.status is Status.RUNNING:
+        while progress.has_more_to_do(settings):
             if progress.warmup_end is not None:
                 trainer.use(config)
             bar.total = progress.last_step(settings, trainer.epoch_steps)
@@ -57,17 +57,16 @@ def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> di
             progress.status, warmed = _close_epoch(trainer, progress, rows, status)
             # Rows go first. If the checkpoint then fails, resuming cuts them back to the one before.
             progress.metrics_size = folder.append_rows(trainer.columns, rows)
-            board.write(rows)
-            if progress.status is Status.DIVERGED:
-                break  # the last sound checkpoint stays
             state = {
                 "model": trainer.model.state_dict(),
                 "progress": progress.to_save(),
                 "inputs": inputs.fingerprint,
             }
-            if warmed:
-                save_checkpoint(folder.warmup, state)
-            save_checkpoint(folder.checkpoint, state)
+            if progress.status is not Status.DIVERGED:  # or the last sound checkpoint stays
+                if warmed:
+                    save_checkpoint(folder.warmup, state)
+                save_checkpoint(folder.checkpoint, state)
+            board.write(rows)  # last, because an event cannot be taken back
 
         folder.write_summary({**inputs.fingerprint, **_summarise(trainer, progress, folder.read_rows())})
     return folder.read_summary() or {}

@@ -42,10 +42,16 @@ class Progress:
         return self.warmup_end + max(0, settings.epochs - settings.warmup_epochs)
 
     def last_step(self, settings: Settings, epoch_steps: int) -> int:
-        return self.step + (self.last_epoch(settings) - self.epoch) * epoch_steps
+        last = self.step + (self.last_epoch(settings) - self.epoch) * epoch_steps
+        return min(last, self.first_step + settings.max_steps) if settings.max_steps else last
 
     def out_of_steps(self, settings: Settings) -> bool:
         return self.step - self.first_step == settings.max_steps
+
+    def has_more_to_do(self, settings: Settings) -> bool:
+        """Whether the run goes on. One that has finished does, if it has since been given more epochs."""
+        extended = self.epoch < self.last_epoch(settings) and not self.out_of_steps(settings)
+        return self.status is Status.RUNNING or (self.status is Status.FINISHED and extended)
 
     def next_evaluation(self, settings: Settings) -> int | None:
         """The next count of steps at which to evaluate. It is worked out from 0, so that resuming agrees."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import io
 import itertools
 import json
 import os
@@ -15,11 +16,12 @@ import filelock
 import torch
 
 from ...files import atomic, write_text
-from .. import settings_file
+from .. import naming, settings_file
 from ..errors import UserError
 from ..settings import Settings
 
-FORMAT_VERSION = 1
+#: Version 1 had no columns for a layer's wait. A run that was begun with it keeps its own columns.
+FORMAT_VERSION = 2
 RUNS = Path("runs")
 #: These say where things are found, not what is trained, so they may differ on resuming.
 _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
@@ -37,23 +39,36 @@ class RunFolder:
         self.summary, self.checkpoint = path / "summary.json", path / "checkpoint.pt"
         self.warmup = path / "warmup.pt"
 
-    def differences(self, settings: Settings) -> list[str]:
-        """How `settings` depart from those that this folder was started with."""
-        saved = {**settings_file.defaults(settings.task), **settings_file.load(self.config)}
-        wanted = settings_file.saved_values(settings)
-        changed = [name for name in wanted if name not in _MOVABLE and saved[name] != wanted[name]]
+    def _saved(self, task: str) -> dict[str, Any]:
+        return {**settings_file.defaults(task), **settings_file.load(self.config)}
+
+    def is_extended_by(self, settings: Settings) -> bool:
+        """Whether `settings` ask for more epochs than the folder's run was given."""
+        return self.config.exists() and settings.epochs > self._saved(settings.task)["epochs"]
+
+    def changes(self, settings: Settings) -> dict[str, str]:
+        """The settings that stand in the way of resuming this folder's run, each with its two values."""
+        saved, wanted = self._saved(settings.task), settings_file.saved_values(settings)
+        free = {
+            *_MOVABLE,
+            *naming.ignored(settings),
+            *(["epochs"] if settings.epochs > saved["epochs"] else []),
+        }
+        if settings.waits and "partition" in free and saved["partition"] != settings.partition:
+            free -= {"grid", "class_sizes"}  # one of them gave K then, and the other does now
+        changed = [name for name in wanted if name not in free and saved[name] != wanted[name]]
         if bool(saved["warm_start"]) != bool(settings.warm_start):
             changed.append("warm_start")
-        return [f"{name} was {saved[name]!r} and is now {wanted[name]!r}" for name in changed]
+        return {name: f"{name} was {saved[name]!r} and is now {wanted[name]!r}" for name in changed}
 
     def check_usable(self, settings: Settings) -> None:
         """Refuse a folder that holds anything but the run to be resumed."""
         if self.path.exists() and not self.path.is_dir():
             raise UserError(f"{self.path} is a file; give --run-dir a new folder")
         if settings.resume and self.config.exists():
-            if changed := self.differences(settings):
+            if changed := self.changes(settings):
                 raise UserError(
-                    f"cannot resume {self.path} with other settings: {'; '.join(changed)}. "
+                    f"cannot resume {self.path} with other settings: {'; '.join(changed.values())}. "
                     "Use the same settings, or another folder"
                 )
         elif self.path.exists() and any(not _is_ours(entry) for entry in self.path.iterdir()):
@@ -76,15 +91,21 @@ class RunFolder:
             self.check_usable(settings)
             for leftover in self.path.glob(".*.part"):
                 leftover.unlink()
-            if not self.config.exists():
+            if extended := self.is_extended_by(settings):
+                self.summary.unlink(missing_ok=True)
+            if extended or not self.config.exists():
                 write_text(self.config, settings_file.dumps(settings))
             yield
 
     def append_rows(self, columns: Sequence[str], rows: Sequence[Row]) -> int:
         """Add rows to `metrics.csv`, and return its size. A checkpoint keeps that, to cut back to."""
-        with self.metrics.open("a", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            if not file.tell():
+        with self.metrics.open("a+", encoding="utf-8", newline="") as file:
+            file.seek(0)
+            header, writer = file.readline().strip(), csv.writer(file, lineterminator="\n")
+            file.seek(0, os.SEEK_END)
+            if header:
+                columns = header.split(",")
+            else:
                 writer.writerow(columns)
             writer.writerows([str(row.get(name, "")).removesuffix(".0") for name in columns] for row in rows)
             file.flush()
@@ -130,23 +151,31 @@ def choose_folder(settings: Settings) -> RunFolder:
     """`run_dir`, or else a folder named by the settings: a new one, or the latest one to resume."""
     if settings.run_dir:
         return RunFolder(Path(settings.run_dir))
-    name = f"{settings.label()}-seed{settings.seed}"
-    paths = (RUNS / settings.task / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
-    earlier = []
-    for folder in map(RunFolder, paths):
-        if not folder.path.exists():
-            break
-        earlier += [folder] if folder.config.exists() else []
+    name, parent = f"{naming.run_name(settings)}-seed{settings.seed}", RUNS / settings.task
     if not settings.resume:
-        return folder
+        paths = (parent / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+        return RunFolder(next(path for path in paths if not path.exists()))
+    # Found by its settings, since names have changed. If none fits, the nearest one explains why.
+    earlier = []
+    for config in parent.glob(f"{settings.scheme}-*/config.toml"):
+        with contextlib.suppress(UserError):
+            folder = RunFolder(config.parent)
+            distance = (
+                len(folder.changes(settings)),
+                folder.is_extended_by(settings),
+                -config.stat().st_mtime,
+            )
+            earlier.append((distance, folder))
     if not earlier:
-        raise UserError(f"there is no run to resume in {folder.path}; give its --run-dir, or drop --resume")
-    return next((each for each in reversed(earlier) if not each.differences(settings)), earlier[-1])
+        raise UserError(f"there is no run to resume in {parent / name}; give its --run-dir, or drop --resume")
+    return min(earlier, key=lambda pair: pair[0])[1]
 
 
 def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save({"format_version": FORMAT_VERSION, **contents}, file)
+    buffer = io.BytesIO()  # torch would turn the OSError of a full disk into an error of its own
+    torch.save({"format_version": FORMAT_VERSION, **contents}, buffer)
+    with atomic(path) as scratch:
+        scratch.write_bytes(buffer.getbuffer())
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...config import UEPConfig
 from ...nn import convert
 from ...nn.base import CodedLayer
-from ...observing import Product, observe
+from ...observing import QUANTITIES, Product, by_layer, observe
 from ..data import Dataset, Split
 from ..errors import UserError
 from ..settings import Settings
@@ -56,10 +56,11 @@ class Trainer:
             for name, layer in self.model.named_modules()
             if isinstance(layer, CodedLayer)
         }
+        quantities = [what for what in QUANTITIES if what != "error" or settings.log_error]
         self.columns = [
             "step", "epoch", "train_accuracy", "train_loss", "simulated_time", "recovered",
             f"{self.held_out_name}_accuracy", f"{self.held_out_name}_loss",
-            *(f"{name}_{what}" for name in self.layers.values() for what in ("replies", "recovered")),
+            *(f"{name}_{what}" for name in self.layers.values() for what in quantities),
         ]  # fmt: skip
 
     def reseed(self, epoch: int) -> None:
@@ -93,7 +94,7 @@ class Trainer:
         """One step of SGD: its metrics, and the time that its products waited."""
         logits = self.logits(batch.images)
         loss = F.cross_entropy(logits, batch.labels)
-        with observe() as products:
+        with observe(error=self.settings.log_error) as products:
             loss.backward()
         with torch.no_grad():
             for parameter in self.parameters:
@@ -106,10 +107,8 @@ class Trainer:
 
     def _recovery(self, products: list[Product]) -> Row:
         row = {"recovered": sum([product.recovered for product in products]) / len(products)}
-        for layer, name in self.layers.items():
-            own = [product for product in products if product.layer is layer]
-            row[f"{name}_replies"] = sum([product.replies for product in own]) / len(own)
-            row[f"{name}_recovered"] = sum([product.recovered for product in own]) / len(own)
+        for name, values in by_layer(products, self.layers).items():
+            row.update({f"{name}_{what}": value for what, value in values.items()})
         return row
 
     @torch.no_grad()

@@ -1,0 +1,61 @@
+"""Keeping float32 matmuls at full precision while torch's global setting allows TF32 or bfloat16."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+# The setting is the whole process's, so the first thread in changes it and the last one out restores it.
+_lock = threading.Lock()
+_users = 0
+_restore: Callable[[], None]
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """A decoder multiplies rounding errors by a condition number, which is limited for float32's alone."""
+    global _users, _restore
+    with _lock:
+        if not _users:
+            _restore = _raise_precision()
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore()
+
+
+def _raise_precision() -> Callable[[], None]:
+    """Ask for full precision, and return what undoes that. torch has one setting for all, and one a backend."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    own = [backend.fp32_precision for backend in backends]
+    if set(own) <= {"none", "ieee"}:
+        return lambda: None
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # a backend's setting contradicts it
+        overall = "high" if _allows_tf32() else "highest"
+    torch.set_float32_matmul_precision("highest")
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(overall)
+        for backend, value in zip(backends, own, strict=True):
+            backend.fp32_precision = "none"  # so that a value that was inherited is inherited again
+            if backend.fp32_precision != value:
+                backend.fp32_precision = value
+
+    return restore
+
+
+def _allows_tf32() -> bool:
+    try:
+        return torch.backends.cuda.matmul.allow_tf32
+    except RuntimeError:
+        return False
