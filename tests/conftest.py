@@ -1,5 +1,8 @@
+import os
 import pickle
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -120,3 +123,28 @@ def events():
         return points
 
     return read
+
+
+@pytest.fixture(scope="session")
+def run_ranks(tmp_path_factory):
+    """Runs a script once a rank, in a gloo group on 127.0.0.1, and returns what each saved as `rank<N>.pt`.
+
+    The script gets its rank, the number of ranks and the address of a store.
+    """
+
+    def run(script, ranks):
+        folder = tmp_path_factory.mktemp("ranks")
+        loopback = "lo0" if sys.platform == "darwin" else "lo"
+        environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+        commands = [
+            [sys.executable, script, str(r), str(ranks), (folder / "store").as_uri()] for r in range(ranks)
+        ]
+        processes = [subprocess.Popen(command, cwd=folder, env=environment) for command in commands]
+        try:
+            assert [process.wait(400) for process in processes] == [0] * ranks
+        finally:
+            for process in processes:
+                process.kill()
+        return [torch.load(folder / f"rank{rank}.pt") for rank in range(ranks)]
+
+    return run

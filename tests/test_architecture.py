@@ -12,8 +12,9 @@ import uep_torch
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "pacing", "nn", "board", "product", "observing", "analysis", "config",
-    "registry", "backends", "server", "coding", "latency", "kernels", "files", "tables", "checks", "torch_internals",
+    "__main__", "cli", "experiments", "__init__", "pacing", "nn", "board", "product", "observing", "analysis",
+    "config", "registry", "backends", "server", "coding", "latency", "kernels", "files", "tables", "checks",
+    "torch_internals",
 ]  # fmt: skip
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -75,7 +76,7 @@ def test_only_kernels_know_of_the_compiled_helper():
 
 
 def test_private_attributes_of_torch_and_of_the_config_stay_in_one_module_each():
-    assert modules_with("torch._") == {"torch_internals"}
+    assert modules_with("torch._") | modules_with("compiler._") == {"torch_internals"}
     assert not modules_with("config._")
 
 

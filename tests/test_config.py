@@ -2,8 +2,11 @@ import dataclasses
 import math
 import pickle
 
+import numpy as np
 import pytest
+import torch
 
+import uep_torch as uep
 from uep_torch import UEPConfig
 
 
@@ -62,3 +65,26 @@ def test_a_deadline_that_is_not_given_depends_on_the_quorum():
     assert (UEPConfig.tmax, UEPConfig().tmax, UEPConfig(quorum=3).tmax) == (0.5, 0.5, math.inf)
     assert UEPConfig(quorum=3, tmax=0.5).tmax == dataclasses.replace(UEPConfig(), quorum=3).tmax == 0.5
     assert UEPConfig(scheme="exact", quorum=99).lossless
+
+
+LATENCIES = [
+    uep.Exponential(np.float64(2)),
+    uep.ShiftedExponential(),
+    uep.Pareto(),
+    uep.Empirical([1, math.inf]),
+]
+
+
+@pytest.mark.parametrize("latency", LATENCIES, ids=repr)
+def test_a_used_config_survives_a_safe_load_and_asdict(latency):
+    config = UEPConfig(latency=latency, tmax=np.float64(2), grid=[np.int64(3), 3], device=torch.device("cpu"))
+    uep.matmul(torch.ones(2, 2), torch.ones(2, 2), config)
+    torch.save({"config": config}, "saved.pt")
+    with torch.serialization.safe_globals([UEPConfig]):  # a user's own list must not take ours away
+        pass
+    assert torch.load("saved.pt")["config"] == config == UEPConfig(**dataclasses.asdict(config))
+
+
+def test_fields_that_fit_no_latency_model_are_refused():
+    with pytest.raises(ValueError, match="latency must be"):
+        UEPConfig(latency={"mean": 1})

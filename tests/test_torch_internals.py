@@ -40,11 +40,32 @@ def test_a_batched_gradient_is_seen():
     assert seen == [True, False]
 
 
+def test_an_export_is_told_from_a_compilation():
+    class Tells(torch.nn.Module):
+        def forward(self, x):
+            return x + torch_internals.is_exporting()
+
+    x = torch.zeros(1)
+    assert Tells()(x) == torch.compile(Tells(), backend="eager", fullgraph=True)(x) == 0
+    assert [torch.export.export(Tells(), (x,), strict=each).module()(x) for each in (False, True)] == [1, 1]
+
+
+def test_forward_hooks_are_seen():
+    layer = torch.nn.ReLU()
+    for register in (layer.register_forward_hook, layer.register_forward_pre_hook):
+        with register(print):
+            assert torch_internals.has_forward_hooks(layer)
+    assert not torch_internals.has_forward_hooks(layer)
+
+
 def test_padding_is_given_by_side_from_the_last_dimension():
-    assert list(torch_internals.padding_by_side(torch.nn.Conv2d(1, 1, 3, padding=(1, 2)))) == [2, 2, 1, 1]
-    assert list(torch_internals.padding_by_side(torch.nn.Conv2d(1, 1, (2, 5), padding="same"))) == [
-        2,
-        2,
-        0,
-        1,
-    ]
+    assert list(torch_internals.Conv2d(1, 1, 3, padding=(1, 2)).padding_by_side()) == [2, 2, 1, 1]
+    assert list(torch_internals.Conv2d(1, 1, (2, 5), padding="same").padding_by_side()) == [2, 2, 0, 1]
+
+
+def test_a_convolution_takes_another_weight():
+    conv, x = (
+        torch_internals.Conv2d(1, 1, 3, padding=1, padding_mode="reflect", bias=False),
+        torch.randn(1, 4, 4),
+    )
+    torch.testing.assert_close(conv.forward_with(x, 2 * conv.weight), 2 * conv(x))

@@ -2,12 +2,14 @@
 
 from . import analysis
 from .backends import DaskBackend
+from .board import log_to_tensorboard
 from .coding.plan import Plan
 from .coding.scheme import Scheme
 from .config import UEPConfig
 from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential
-from .nn import UEPConv2d, UEPLinear, convert
-from .observing import observe
+from .nn import UEPConv2d, UEPLinear, audit, convert, revert
+from .observing import Product, observe
+from .pacing import keep_pace
 from .product import matmul
 from .registry import register_scheme
 
@@ -20,14 +22,19 @@ __all__ = [
     "Latency",
     "Pareto",
     "Plan",
+    "Product",
     "Scheme",
     "ShiftedExponential",
     "UEPConfig",
     "UEPConv2d",
     "UEPLinear",
     "analysis",
+    "audit",
     "convert",
+    "keep_pace",
+    "log_to_tensorboard",
     "matmul",
     "observe",
     "register_scheme",
+    "revert",
 ]

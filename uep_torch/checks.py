@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,11 @@ DTYPES = (torch.float64, torch.float32, torch.bfloat16, torch.float16, torch.cdo
 
 
 def is_number(value: Any) -> bool:
-    """A real number that is neither NaN nor a bool. Infinity counts."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+    """A real number that a float can hold, and neither NaN nor a bool. Infinity counts."""
+    try:
+        return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+    except OverflowError:
+        return False
 
 
 def is_positive(value: Any) -> bool:
@@ -30,6 +34,13 @@ def is_non_negative(value: Any) -> bool:
 
 def is_count(value: Any, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def plain(value: Any) -> Any:
+    """NumPy's scalars, alone or in a tuple, as Python's. `torch.load` refuses a checkpoint that holds one."""
+    if isinstance(value, tuple):
+        return tuple(map(plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def unknown(kind: str, name: object, choices: Iterable[str], *, list_choices: bool = True) -> str:

@@ -10,12 +10,13 @@ from typing import Any
 
 import torch
 
-from .backends import IN_PROCESS, Backend
-from .checks import is_count, is_non_negative, is_number, is_positive, refuse, unknown
+from .backends import IN_PROCESS, Backend, DaskBackend
+from .checks import is_count, is_non_negative, is_number, is_positive, plain, refuse, unknown
 from .coding.layout import Layout
 from .coding.partitions import PARTITIONS
-from .latency import Exponential, Latency
+from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential
 from .latency.arrivals import Arrivals
+from .latency.base import from_fields
 from .latency.waiting import WaitingRule
 from .registry import SCHEMES
 from .server import Server
@@ -93,6 +94,8 @@ class UEPConfig:
             if isinstance(value, Iterable) and not isinstance(value, str):
                 value = tuple(value)
             object.__setattr__(self, name, value)
+        if isinstance(self.latency, dict):  # as `dataclasses.asdict` leaves it
+            object.__setattr__(self, "latency", from_fields(self.latency) or self.latency)
         faults = _field_problems(self)
         refuse("UEPConfig", [*faults.values(), *_joint_problems(self, set(faults))])
         object.__setattr__(self, "_scheme_class", SCHEMES[self.scheme])  # the name may be registered again
@@ -127,7 +130,7 @@ class UEPConfig:
         return not real_workers and self.server.surely_exact
 
     def __getstate__(self) -> dict[str, Any]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields = {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
         return {"format_version": FORMAT_VERSION, **fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -135,6 +138,16 @@ class UEPConfig:
         if fields.pop("format_version") > FORMAT_VERSION:
             raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
         UEPConfig.__init__(self, **fields)
+
+
+# These hold settings and run no code, so `torch.load` may build them under `weights_only=True`. They are
+# given with their paths, or a user's own `safe_globals([UEPConfig])` would remove them as its block ends.
+torch.serialization.add_safe_globals(
+    [
+        (kind, f"{kind.__module__}.{kind.__qualname__}")
+        for kind in (UEPConfig, Exponential, ShiftedExponential, Pareto, Empirical, DaskBackend)
+    ]
+)
 
 
 def config_or_default(config: UEPConfig | None) -> UEPConfig:

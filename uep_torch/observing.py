@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from .coding.plan import Outcome
-from .coding.scheme import Scheme
 from .kernels import full_precision
 
 
@@ -27,6 +25,7 @@ class Product:
         recovered: Their share of all blocks. For a sampler, the share of workers that replied.
         time: How long the server waited, in the units of `tmax`.
         error: ‖Ĉ − C‖ / ‖C‖ in the Frobenius norm, if it was asked for.
+        rank, slowness: Under `keep_pace`, this rank and its `Pace.slowness`. `recovered` is then its share.
     """
 
     layer: nn.Module | None
@@ -37,6 +36,16 @@ class Product:
     recovered: float
     time: float
     error: float | None
+    rank: int | None = None
+    slowness: float | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
+        for name, value in {
+            "rank": None,
+            "slowness": None,
+            **state[1],
+        }.items():  # the first release had neither
+            setattr(self, name, value)
 
 
 #: What is logged of each layer.
@@ -78,27 +87,10 @@ def by_layer(products: Sequence[Product], names: Mapping[nn.Module, str]) -> dic
     return found
 
 
-def report(
-    outcome: Outcome,
-    scheme: Scheme,
-    *,
-    layer: nn.Module | None,
-    operands: tuple[Tensor, Tensor],
-    result: Tensor,
-) -> None:
-    """Tell every open `observe` block of a product."""
+def report(product: Product, error: Callable[[], float]) -> None:
+    """Tell every open `observe` block of a product. `error()` is called for those that ask for it."""
     for products, wants_error in tuple(observers.values()):
-        product = Product(
-            layer=layer,
-            kind=outcome.plan.kind,
-            workers=scheme.workers,
-            replies=len(outcome.replies),
-            blocks=scheme.recovered_blocks(outcome.parts),
-            recovered=outcome.share,
-            time=outcome.time or 0.0,
-            error=relative_error(*operands, result) if wants_error else None,
-        )
-        products.append(product)
+        products.append(replace(product, error=error()) if wants_error else product)
 
 
 def relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:

@@ -63,6 +63,8 @@ def approximate(
         a_is_zero: Lets a lossy simulation multiply nothing, and draw its plan only for an observer.
     """
     (m, n), p = a.shape, b.shape[1]
+    if a.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        _require_capturable(config)
     skip = a_is_zero and config.backend == "simulated" and not config.lossless
     if not (m and n and p) or a.is_meta or (skip and not observing.observers):
         return a.new_zeros(m, p), True
@@ -81,8 +83,26 @@ def approximate(
     else:
         result, outcome = backend.product(left, right, server, plan)
     if observing.observers:
-        observing.report(outcome, server.scheme, layer=layer, operands=(a, b), result=result)
+        product = observing.Product(
+            layer=layer,
+            kind=kind,
+            workers=server.scheme.workers,
+            replies=len(outcome.replies),
+            blocks=server.scheme.recovered_blocks(outcome.parts),
+            recovered=outcome.share,
+            time=outcome.time or 0.0,
+            error=None,
+        )
+        observing.report(product, lambda: observing.relative_error(a, b, result))
     return result, outcome.share == 1
+
+
+def _require_capturable(config: UEPConfig) -> None:
+    if not (config.lossless and config.backend == "simulated"):
+        raise RuntimeError(
+            "a UEP product cannot be captured in a CUDA graph, which would replay one set of stragglers for "
+            "ever. Leave it out of the capture, or use torch.compile(mode='reduce-overhead'), which does"
+        )
 
 
 def simulate_outcome(server: Server, plan: Plan, *, timed: bool = True) -> Outcome:
@@ -115,6 +135,7 @@ def _sparsified(a: Tensor, b: Tensor, config: UEPConfig, kind: str) -> tuple[Ten
     def shrink(x: Tensor, threshold: float) -> Tensor:
         if not threshold:
             return x
+        threshold = min(threshold, torch.finfo(x.dtype).max)
         return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
 
     of_a = config.value_threshold if kind == "matmul" else config.grad_threshold

@@ -12,6 +12,19 @@ def is_recording() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_tracing()
 
 
+def is_exporting() -> bool:
+    """Whether `torch.export` or `torch.jit.trace` is at work, as for ONNX. They must get plain operators.
+
+    In torch 2.9, `torch.compiler.is_exporting()` is true under `torch.compile` as well; its flag is not.
+    """
+    return torch.compiler._is_exporting_flag or torch.jit.is_tracing()
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    """`torch.fx` traces the hooks of a module that is not torch's own. Nothing public lists them."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def in_transform() -> bool:
     """Whether `torch.func` or forward-mode AD is active. Neither can pass through a random gradient."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
@@ -22,6 +35,13 @@ def is_batched_gradient(grad: Tensor) -> bool:
     return torch._C._functorch.is_legacy_batchedtensor(grad)
 
 
-def padding_by_side(conv: nn.Conv2d) -> list[int]:
-    """A convolution's padding as `F.pad` takes it. Nothing public resolves `padding="same"`."""
-    return conv._reversed_padding_repeated_twice
+class Conv2d(nn.Conv2d):
+    """The two private parts of `nn.Conv2d` that we need. As methods, TorchScript can call them."""
+
+    def padding_by_side(self) -> list[int]:
+        """The padding as `F.pad` takes it. Nothing public resolves `padding="same"`."""
+        return self._reversed_padding_repeated_twice
+
+    def forward_with(self, input: Tensor, weight: Tensor) -> Tensor:
+        """The forward pass with a weight that is already read, since each read runs a parametrisation."""
+        return self._conv_forward(input, weight, self.bias)

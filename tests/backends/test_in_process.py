@@ -1,6 +1,8 @@
 import itertools
 import math
+import types
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -12,8 +14,9 @@ from torch.utils.flop_counter import FlopCounterMode
 import uep_torch as uep
 from uep_torch.backends import IN_PROCESS
 from uep_torch.backends.codec import Codec
-from uep_torch.kernels import helper, products, ranking
-from uep_torch.product import simulate_outcome
+from uep_torch.kernels import helper, products, ranking, upload
+from uep_torch.observing import relative_error
+from uep_torch.product import approximate, simulate_outcome
 from uep_torch.registry import SCHEMES
 
 VARIANTS = [{"partition": "rxc"}, {"partition": "cxr"}, {"encoding": "factored"}]
@@ -101,7 +104,7 @@ def test_charged_work_is_that_of_the_real_tasks(variant):
 class Calls(TorchDispatchMode):
     count = 0
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, function, kinds, args=(), kwargs=None):
         self.count += 1
         return function(*args, **(kwargs or {}))
 
@@ -117,17 +120,30 @@ def test_tasks_are_batched_and_not_looped_over(scheme):
     assert counts[0] == counts[1]
 
 
-def on_fake_cuda(backend, fields, size=30, dtype=torch.float32):
-    """Fake tensors have a device and a shape but no values, so anything that would wait for a GPU raises."""
+class NoFloat64(TorchDispatchMode):
+    """Apple's MPS has no float64."""
+
+    def __torch_dispatch__(self, function, kinds, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert not (isinstance(result, torch.Tensor) and result.is_cuda and result.dtype == torch.float64)
+        return result
+
+
+def fake_cuda():
     if torch.__version__ < "2.10" and not torch.cuda.is_available():
         pytest.skip("torch 2.9 needs a CUDA driver even for fake CUDA tensors")
+    return FakeTensorMode()
+
+
+def on_fake_cuda(backend, fields, size=30, dtype=torch.float32):
+    """Fake tensors have a device and a shape but no values, so anything that would wait for a GPU raises."""
     server = uep.UEPConfig(tmax=8 if fields.get("scheme") == "matdot" else 3, **fields).server
     kinds = enumerate(["matmul", "input_grad", "weight_grad"])
     outcomes = [simulate_outcome(server, server.plan(seed, kind, (size,) * 3, dtype)) for seed, kind in kinds]
     outcomes = [outcome for outcome in outcomes if outcome.parts]
     assert outcomes
     multiply = IN_PROCESS[backend if server.scheme.workers else "simulated"]
-    with FakeTensorMode():
+    with fake_cuda(), NoFloat64():
         a, b = (torch.empty(size, size, device="cuda", dtype=dtype) for _ in "ab")
         for outcome in outcomes:
             result = multiply(a, b, server.scheme, outcome)
@@ -148,6 +164,32 @@ def test_nothing_waits_for_a_gpu(scheme, variant, backend):
 )
 def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
     on_fake_cuda("simulated", fields, 5000, torch.float16)
+
+
+def test_measuring_an_error_needs_no_float64_on_a_device():
+    with fake_cuda(), NoFloat64(), pytest.raises(DataDependentOutputException):  # it gets as far as reading
+        relative_error(*torch.empty(3, 4, 4, device="cuda").unbind())
+
+
+@pytest.mark.parametrize(("device", "wanted"), [("cuda", [("pin",), ("to", True)]), ("mps", [("to", False)])])
+def test_an_upload_is_pinned_or_blocks(monkeypatch, device, wanted):
+    calls, like = [], types.SimpleNamespace(is_cpu=False, is_cuda=device == "cuda", device=device)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: calls.append(("pin",)) or x)
+    monkeypatch.setattr(
+        torch.Tensor, "to", lambda x, _, non_blocking=False: calls.append(("to", non_blocking))
+    )
+    upload(np.arange(3), like)
+    assert calls == wanted
+
+
+def test_a_manual_cuda_graph_capture_is_refused(monkeypatch):
+    with fake_cuda(), monkeypatch.context() as patch:
+        x = torch.empty(3, 3, device="cuda")
+        patch.setattr(torch.cuda, "is_initialized", lambda: True)
+        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+        with pytest.raises(RuntimeError, match="cannot be captured"):
+            approximate(x, x, uep.UEPConfig(), seed=0)
 
 
 def test_a_planted_wait_is_caught(monkeypatch):

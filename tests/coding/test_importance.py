@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import uep_torch as uep
+from uep_torch import kernels
 from uep_torch.backends import IN_PROCESS
 from uep_torch.coding.dealing import deal_by_importance
 from uep_torch.coding.plan import Draws, Outcome, Plan
@@ -101,6 +102,15 @@ def test_a_bad_row_is_never_sampled_away(route, bad, rows):
             .isfinite()
             .all()
         )
+
+
+def test_the_factor_of_a_very_light_row_does_not_overflow_float16():
+    grad, x = torch.full((2, 1), 1e-5).half(), torch.ones(2, 1).half()
+    for found in (
+        kernels.row_product(grad, x[:1], np.array([0]), np.array([1e5]))[0],
+        kernels.inner_product(grad.T.expand(3, 2), x, np.array([0]), np.array([1e5]))[0],
+    ):
+        assert found.item() == pytest.approx(1, abs=0.01)
 
 
 def test_rescale_changes_nothing_and_all_replies_are_not_exact():

@@ -2,9 +2,6 @@
 
 import copy
 import math
-import os
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -125,41 +122,44 @@ def test_a_compiled_second_derivative_is_refused(case):
         torch.autograd.grad(compiled(x).sum(), x, create_graph=True)
 
 
-def test_an_eval_model_exports_to_plain_operators(case):
-    model, x = case
-    program = torch.export.export(coded(model, LOSSY).eval(), (x,))
-    torch.testing.assert_close(program.module()(x), model(x))
-    assert "uep_torch" not in program.graph_module.code
+EXPORTERS = {
+    "export": lambda model, x: torch.export.export(model, (x,)).module(),
+    "strict export": lambda model, x: torch.export.export(model, (x,), strict=True).module(),
+    "trace": lambda model, x: torch.jit.trace(model, x),
+    "script": lambda model, x: torch.jit.script(model),
+    "export of fx": lambda model, x: torch.export.export(torch.fx.symbolic_trace(model), (x,)).module(),
+}
 
 
-DDP = """
-import sys, math, torch, uep_torch as uep
-rank = int(sys.argv[1])
-torch.distributed.init_process_group("gloo", init_method=sys.argv[2], rank=rank, world_size=2)
-torch.manual_seed(0)
-model, x, found = torch.nn.Linear(6, 9), torch.randn(2, 5, 6), {}
-found["wanted"] = torch.autograd.grad(model(x).sin().sum() / 2, model.weight)[0]
-parallel = torch.nn.parallel.DistributedDataParallel(uep.convert(model))
-torch.manual_seed(rank)
-for name, tmax in (("lossless", math.inf), ("lossy", 1), ("lost", 0)):
-    uep.convert(parallel, uep.UEPConfig(scheme="uncoded", tmax=tmax)).zero_grad()
-    parallel(x[rank]).sin().sum().backward()
-    found[name] = model.weight.grad.clone()
-torch.save(found, f"rank{rank}.pt")
-torch.distributed.destroy_process_group()
-"""
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("export", EXPORTERS.values(), ids=EXPORTERS)
+def test_an_exporter_gets_plain_operators(case, export, training):
+    (plain, x), model = case, coded(case[0], LOSSY).train(training)
+    exported = export(model, x)
+    graph = str(getattr(exported, "inlined_graph", None) or exported.graph)
+    assert not [word for word in ("ops.uep_torch", "uep_torch::", "PythonOp", "randint") if word in graph]
+    torch.testing.assert_close(gradients(exported, x)[0], gradients(plain, x)[0])
+    assert model[0].config == LOSSY
 
 
-def test_distributed_data_parallel_averages_the_gradients(tmp_path):
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    store = (tmp_path / "store").as_uri()
-    ranks = [subprocess.Popen([sys.executable, "-c", DDP, rank, store], env=environment) for rank in "01"]
-    try:
-        assert [rank.wait(120) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
-    torch.testing.assert_close(first, second)
-    torch.testing.assert_close(first["lossless"], first["wanted"])
-    assert first["lossy"].any() and not torch.allclose(first["lossy"], first["wanted"])
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("part", ["whole", "one layer", "hooked"])
+def test_a_symbolic_trace_still_codes_and_follows_the_mode(case, training, part):
+    plain, x = case[0][0] if part == "one layer" else case[0], case[1]
+    if part == "hooked":
+        plain[0].register_forward_hook(lambda layer, inputs, output: 2 * output)
+    model = coded(plain, LOSSY).train(training)
+    traced, found = torch.fx.symbolic_trace(model), []
+    for each in (traced.train(), model.train()):
+        torch.manual_seed(1)
+        found.append(gradients(each, x)[0])
+    assert torch.equal(*found) and not torch.allclose(found[0], gradients(plain, x)[0])
+    torch.testing.assert_close(gradients(traced.eval(), x)[0], gradients(plain, x)[0])
+
+
+def test_the_custom_ops_are_kept_out_of_cuda_graphs():
+    names = ("linear", "linear_gradients", "conv2d", "conv2d_gradients")
+    assert all(
+        torch.Tag.cudagraph_unsafe in getattr(torch.ops.uep_torch, name).default.tags for name in names
+    )

@@ -10,15 +10,17 @@ from torch import Tensor
 
 from ..coding.plan import Outcome
 from ..coding.scheme import Scheme
+from ..kernels import full_precision
 from .codec import Codec
 
 
 def coded(a: Tensor, b: Tensor, scheme: Scheme, outcome: Outcome) -> Tensor:
     """Encode the tasks, multiply those that arrive, and decode."""
-    codec, replies = Codec(a, b, scheme, outcome.plan), dict[int, Tensor]()
-    for batch in codec.tasks.batches(outcome.replies):
-        replies.update(zip(batch.workers, torch.bmm(batch.left, batch.right).unbind(), strict=True))
-    return codec.decode(replies, outcome)
+    with full_precision():
+        codec, replies = Codec(a, b, scheme, outcome.plan), dict[int, Tensor]()
+        for batch in codec.tasks.batches(outcome.replies):
+            replies.update(zip(batch.workers, torch.bmm(batch.left, batch.right).unbind(), strict=True))
+        return codec.decode(replies, outcome)
 
 
 def simulated(a: Tensor, b: Tensor, scheme: Scheme, outcome: Outcome) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels import upload
 from .layout import Layout
 from .plan import Draws, Outcome, Plan, Recovery, Shape
 from .tasks import Batch, Tasks
@@ -72,6 +73,11 @@ class Scheme(ABC):
     def chance(self, received: int) -> float | None:
         """The chance that this many replies have a `share` above 0. With None it is estimated."""
         return None
+
+    @staticmethod
+    def constant(values: np.ndarray, like: Tensor) -> Tensor:
+        """Coefficients as a tensor in the dtype and on the device of `like`, with no wait for a GPU."""
+        return upload(np.asarray(values, dtype=float), like).to(like.dtype)
 
     # The rest is what the library calls. The built-in families override it, to recover a product in several
     # parts and to skip the checks. It is no public interface.

@@ -35,10 +35,14 @@ def gather(x: Tensor, dim: int, index: Tensor) -> Tensor:
 
 
 def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
-    """Indices or factors as a tensor on the device of `like`. Factors also take its dtype."""
+    """Indices or factors as a tensor on the device of `like`.
+
+    Factors take its dtype, but at least float32: that of a rarely sampled row would overflow float16.
+    """
+    is_index = not values.is_floating_point() if isinstance(values, Tensor) else values.dtype.kind != "f"
+    dtype = torch.int64 if is_index else torch.float32 if like.itemsize < 4 else like.dtype
     if isinstance(values, Tensor):
-        return values.to(like.dtype) if values.is_floating_point() else values
-    dtype = like.dtype if values.dtype.kind == "f" else torch.int64
+        return values.to(dtype)
     host = torch.tensor(values, dtype=dtype, device="cpu")
     if like.is_cpu:
         return host

@@ -33,7 +33,7 @@ def full_precision() -> Iterator[None]:
 
 
 def _raise_precision() -> Callable[[], None]:
-    """Ask for full precision, and return what undoes that. torch has one setting for all, and one a backend."""
+    """Ask for full precision, and return what undoes that. torch has an overall setting and one a backend."""
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     own = [backend.fp32_precision for backend in backends]
     if set(own) <= {"none", "ieee"}:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from . import helper
@@ -37,7 +38,7 @@ def inner_product(a: Tensor, b: Tensor, index: Values, scale: Values | None) -> 
         left, right = gather(a, 1, some), gather(b, 0, some)
         if scale is not None:
             factors = scale if count <= step else scale[start : start + step]
-            if m <= p:
+            if m <= p or a.dtype == torch.float16:  # in a layer, a large factor goes with a small row of `a`
                 left.mul_(factors)
             else:
                 right.mul_(factors.unsqueeze(1))

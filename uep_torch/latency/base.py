@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..checks import unknown
+from ..checks import plain, unknown
 
 
 class Latency(ABC):
@@ -44,3 +46,20 @@ class Latency(ABC):
     @abstractmethod
     def quantile(self, share: np.ndarray) -> np.ndarray:
         """The least time by which each share of workers, in (0, 1), has replied."""
+
+
+class BuiltIn(Latency):
+    """A built-in model. It is a dataclass, and is pickled as its fields alone, in plain Python types."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+
+def from_fields(values: Mapping[str, Any]) -> Latency | None:
+    """The model that `dataclasses.asdict` turned into these values, if only one has such fields."""
+    kinds: list[Any] = [Latency]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    classes = filter(dataclasses.is_dataclass, kinds)
+    fitting = {kind for kind in classes if {field.name for field in dataclasses.fields(kind)} == set(values)}
+    return fitting.pop()(**values) if len(fitting) == 1 else None  # type: ignore[operator]

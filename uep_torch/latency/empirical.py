@@ -14,12 +14,12 @@ import numpy as np
 
 from ..checks import is_number
 from ..files import write_text
-from .base import Latency
+from .base import BuiltIn
 from .times_file import format_times, read_times
 
 
 @dataclass(frozen=True)
-class Empirical(Latency):
+class Empirical(BuiltIn):
     """Each time is one of `times`, drawn at random. `inf` is a task that failed. Ω defaults to 1."""
 
     times: Sequence[float]

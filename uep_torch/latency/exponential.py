@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import is_positive
-from .base import Latency
+from .base import BuiltIn
 
 
 @dataclass(frozen=True)
-class Exponential(Latency):
+class Exponential(BuiltIn):
     """F(t) = 1 − exp(−rate·t). The mean time is 1 / rate."""
 
     rate: float = 0.5

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import is_positive
-from .base import Latency
+from .base import BuiltIn
 
 
 @dataclass(frozen=True)
-class Pareto(Latency):
+class Pareto(BuiltIn):
     """F(t) = 1 − (scale / t)^index from `scale` on. The mean time is scale·index / (index − 1)."""
 
     scale: float = 1.0

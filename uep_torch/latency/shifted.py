@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import is_non_negative, is_positive
-from .base import Latency
+from .base import BuiltIn
 
 
 @dataclass(frozen=True)
-class ShiftedExponential(Latency):
+class ShiftedExponential(BuiltIn):
     """F(t) = 1 − exp(−rate·(t − shift)) from `shift` on. The mean time is shift + 1 / rate."""
 
     shift: float = 1.0

@@ -42,7 +42,7 @@ def format_times(times: Iterable[float]) -> str:
 
 def read_times(path: Path, column: str | None = None) -> list[float]:
     """The times in a file: one a line, all on one line, or one column of a table."""
-    text = read_text(path)
+    text = read_text(path, most_megabytes=200)
     if (version := _VERSION.match(text)) and int(version[1]) > FORMAT_VERSION:
         raise ValueError(f"{path} was saved by a newer uep-torch; upgrade to read it")
     lines = [

@@ -1,7 +1,8 @@
 """Layers whose gradients are coded products."""
 
+from .auditing import audit
 from .conv import UEPConv2d
-from .conversion import convert
+from .conversion import convert, revert
 from .linear import UEPLinear
 
-__all__ = ["UEPConv2d", "UEPLinear", "convert"]
+__all__ = ["UEPConv2d", "UEPLinear", "audit", "convert", "revert"]

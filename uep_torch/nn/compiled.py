@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .gradients import Gradients
 
+#: A CUDA graph would replay one set of stragglers for ever. With this tag, Inductor runs an op outside it.
+TAGS = (torch.Tag.cudagraph_unsafe,)
 _by_handle: dict[int, Gradients] = {}
 _numbers = itertools.count()
 

@@ -10,23 +10,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .. import torch_internals
 from ..coding.partitions.cuts import cuts
 from ..config import UEPConfig
-from ..product import draw_seed
-from ..torch_internals import padding_by_side
 from .base import CodedLayer, autocast_operands
-from .compiled import look_up, refuse_second_derivative
-from .gradients import Backward, Gradients
+from .compiled import TAGS, look_up, refuse_second_derivative
+from .gradients import Backward, Gradients, blame_unusual
 
 #: Elements of unfolded patches held at once. Each such piece, in each group, is a product of its own.
 PIECE_ELEMENTS = 1 << 23
 
 
-class UEPConv2d(CodedLayer, nn.Conv2d):
+class UEPConv2d(CodedLayer, torch_internals.Conv2d):
     """An `nn.Conv2d` whose two gradients are coded products over the unfolded input.
 
     It takes the arguments of `nn.Conv2d`, and `config` and `weight_grad_config` as `UEPLinear` does.
     """
+
+    plain_type = nn.Conv2d
 
     def __init__(
         self,
@@ -36,18 +37,24 @@ class UEPConv2d(CodedLayer, nn.Conv2d):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        self._configure(config, weight_grad_config)
+        self.configure(config, weight_grad_config)
 
     def forward(self, input: Tensor) -> Tensor:
         """([batch,] in_channels, height, width) to ([batch,] out_channels, height', width')."""
-        compiling = torch.compiler.is_compiling()
-        if input.dim() not in (3, 4) or self._is_plain(compiling):  # torch has the error for a bad shape
-            return super().forward(input)
-        seed = draw_seed()
+        if torch.jit.is_scripting():
+            return self.forward_with(input, self.weight)
+        return self._dispatch(input)
+
+    def _plain_forward(self, input: Tensor, weight: Tensor) -> Tensor:
+        return self.forward_with(input, weight)
+
+    def _coded_forward(self, input: Tensor, weight: Tensor, seed: Tensor, compiling: bool) -> Tensor:
+        if input.dim() not in (3, 4):  # torch has the error for a bad shape
+            return self._plain_forward(input, weight)
         x = input if input.dim() == 4 else input.unsqueeze(0)
-        if any(sides := padding_by_side(self)):  # out here, so that autograd undoes any mode
+        if any(sides := self.padding_by_side()):  # out here, so that autograd undoes any mode
             x = F.pad(x, sides, "constant" if self.padding_mode == "zeros" else self.padding_mode)
-        x, weight, bias = autocast_operands(x, self.weight, self.bias)
+        x, weight, bias = autocast_operands(x, weight, self.bias)
         geometry = (*self.stride, *self.dilation, self.groups)
         if compiling:
             output = _compiled_conv(x, weight, bias, geometry, self._handle, seed)
@@ -77,6 +84,31 @@ def _coded_gradients(
     wanted: Sequence[bool],
 ) -> list[Tensor]:
     """Those of the input's and the weight's gradients that are `wanted`. The input is already padded."""
+    if gradients.begin(wanted):
+        found = _plain_gradients(grad, operands, geometry, wanted)
+    else:
+        found = _unfolded_gradients(gradients, grad, operands, seed=seed, geometry=geometry, wanted=wanted)
+    gradients.end()
+    return found
+
+
+def _plain_gradients(
+    grad: Tensor, operands: tuple[Tensor, Tensor], geometry: Sequence[int], wanted: Sequence[bool]
+) -> list[Tensor]:
+    layout = (geometry[:2], [0, 0], geometry[2:4], False, [0, 0], geometry[4])
+    found = torch.ops.aten.convolution_backward(grad, *operands, None, *layout, [*wanted, False])
+    return list(itertools.compress(found, wanted))
+
+
+def _unfolded_gradients(
+    gradients: Gradients,
+    grad: Tensor,
+    operands: tuple[Tensor, Tensor],
+    *,
+    seed: int,
+    geometry: Sequence[int],
+    wanted: Sequence[bool],
+) -> list[Tensor]:
     stride, dilation, groups = tuple(geometry[:2]), tuple(geometry[2:4]), geometry[4]
     x, weight = operands
     kernel, backward = tuple(weight.shape[2:]), Backward.of(grad, seed)
@@ -138,18 +170,18 @@ class _Conv(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, weight), needs, geometry = ctx.saved_tensors, ctx.needs_input_grad, ctx.geometry
         if ctx.gradients.needs_autograd(grad):
-            layout = (geometry[:2], [0, 0], geometry[2:4], False, [0, 0], geometry[4])
-            found = torch.ops.aten.convolution_backward(grad, x, weight, None, *layout, [*needs[:2], False])[
-                :2
-            ]
-        else:
+            return _one_an_input(_plain_gradients(grad, (x, weight), geometry, needs[:2]), grad, needs)
+        try:
             found = _coded_gradients(
                 ctx.gradients, grad, (x, weight), seed=ctx.seed.item(), geometry=geometry, wanted=needs[:2]
             )
+        except (RuntimeError, TypeError) as error:
+            blame_unusual(error, x, weight, grad)
+            raise
         return _one_an_input(found, grad, needs)
 
 
-@torch.library.custom_op("uep_torch::conv2d_gradients", mutates_args=())
+@torch.library.custom_op("uep_torch::conv2d_gradients", mutates_args=(), tags=TAGS)
 def _conv_gradients(
     handle: Tensor,
     seed: Tensor,
@@ -159,9 +191,10 @@ def _conv_gradients(
     geometry: Sequence[int],
     wanted: Sequence[bool],
 ) -> list[Tensor]:
-    return _coded_gradients(
+    found = _coded_gradients(
         look_up(handle), grad, (x, weight), seed=int(seed), geometry=geometry, wanted=wanted
     )
+    return [each.contiguous() for each in found]  # as the fake function promises
 
 
 @_conv_gradients.register_fake
@@ -195,6 +228,6 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return _one_an_input(_conv_gradients(handle, seed, grad, x, weight, ctx.geometry, needs[:2]), grad, needs)
 
 
-_compiled_conv = torch.library.custom_op("uep_torch::conv2d", _forward, mutates_args=())
+_compiled_conv = torch.library.custom_op("uep_torch::conv2d", _forward, mutates_args=(), tags=TAGS)
 _compiled_conv.register_fake(_forward)
 _compiled_conv.register_autograd(_backward, setup_context=_save)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -41,33 +43,35 @@ class Backward(NamedTuple):
         return cls(seed, least * 0 + most * 0, False)
 
 
-class Gradients:
-    """A layer's configs at one moment. A forward pass keeps them for its backward pass."""
+class Gradients(ABC):
+    """Computes a layer's two gradient products. A forward pass keeps it for its backward pass."""
 
-    __slots__ = ("input_config", "layer", "weight_config")
-
-    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
+    def __init__(self, layer: nn.Module) -> None:
         self.layer = weakref.ref(layer)
-        self.input_config = config
-        self.weight_config = weight_grad_config or config
 
+    @property
+    @abstractmethod
+    def lossless(self) -> bool:
+        """Whether torch's own gradients may stand in for these."""
+
+    @abstractmethod
     def product(self, kind: str, grad: Tensor, other: Tensor, backward: Backward) -> Tensor:
         """`grad @ other`: G·Vᵀ for `"input_grad"`, or Gᵀ·X for `"weight_grad"`."""
-        of_weight = kind == "weight_grad"
-        result, whole = approximate(
-            grad,
-            other,
-            self.weight_config if of_weight else self.input_config,
-            seed=2 * backward.seed + of_weight,
-            kind=kind,
-            layer=self.layer(),
-            a_is_zero=backward.all_zero,
-        )
-        return result if whole or backward.overflow is None else result.add_(backward.overflow)
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What the layer's `repr` shows."""
+
+    def begin(self, wanted: Sequence[bool]) -> bool:
+        """Start a pass that wants the input's gradient, the weight's or both. True leaves it to torch."""
+        return False
+
+    def end(self) -> None:  # noqa: B027 - optional
+        """Finish what `begin` started."""
 
     def require_lossless(self, what: str) -> None:
         """Allow `what` only if the gradients are exact, for then plain autograd gives the right answer."""
-        if not (self.input_config.lossless and self.weight_config.lossless):
+        if not self.lossless:
             raise RuntimeError(
                 f"{what} cannot pass through a UEP layer that may lose blocks: its gradients are random "
                 "approximations. Call model.eval(), or use UEPConfig(scheme='exact'), for exact derivatives."
@@ -82,3 +86,49 @@ class Gradients:
         else:
             return False
         return True
+
+
+class CodedGradients(Gradients):
+    """A layer's configs at one moment."""
+
+    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
+        super().__init__(layer)
+        self.input_config = config
+        self.weight_config = weight_grad_config or config
+
+    @property
+    def lossless(self) -> bool:
+        return self.input_config.lossless and self.weight_config.lossless
+
+    def describe(self) -> str:
+        def fields(config: UEPConfig) -> str:
+            shown = ("scheme", "partition", "tmax", *(["quorum"] if config.quorum else []))
+            return ", ".join(f"{name}={getattr(config, name)}" for name in shown)
+
+        own = (
+            "" if self.weight_config is self.input_config else f", weight_grad=({fields(self.weight_config)})"
+        )
+        return fields(self.input_config) + own
+
+    def product(self, kind: str, grad: Tensor, other: Tensor, backward: Backward) -> Tensor:
+        of_weight = kind == "weight_grad"
+        result, whole = approximate(
+            grad,
+            other,
+            self.weight_config if of_weight else self.input_config,
+            seed=2 * backward.seed + of_weight,
+            kind=kind,
+            layer=self.layer(),
+            a_is_zero=backward.all_zero,
+        )
+        return result if whole or backward.overflow is None else result.add_(backward.overflow)
+
+
+def blame_unusual(error: Exception, *tensors: Tensor | None) -> None:
+    """Raise in our own words if one of these tensors has an unusual type or layout."""
+    for x in tensors:
+        if x is not None and (type(x) not in (Tensor, nn.Parameter) or x.layout is not torch.strided):
+            raise TypeError(
+                f"a UEP layer could not code its gradients with a {type(x).__name__} of layout {x.layout}; "
+                "pass ordinary tensors, or leave this layer unconverted"
+            ) from error

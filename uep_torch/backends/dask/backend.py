@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...checks import check_operands, is_count, is_positive
 from ...coding.plan import Outcome, Plan
+from ...kernels import full_precision
 from ...latency import Empirical
 from ...server import Server
 from ..base import Backend, ClusterError
@@ -97,7 +98,8 @@ class DaskBackend(Backend):
             return a.new_zeros(a.shape[0], b.shape[1]), outcome
         # Copied, because Dask's arrays may be read-only.
         replies = {task: torch.tensor(reply, device=a.device) for task, reply in done.replies.items()}
-        return codec.decode(replies, outcome), outcome
+        with full_precision():
+            return codec.decode(replies, outcome), outcome
 
     def measure(
         self,
@@ -157,11 +159,12 @@ class DaskBackend(Backend):
         dispatcher = self._connected()
         dispatcher.wait_until_ready()
         start = time.monotonic()
-        codec, tasks = Codec(*operands, server.scheme, plan), {}
-        for batch in codec.tasks.batches(range(server.scheme.workers)):
-            left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
-            for i, task in enumerate(batch.workers):
-                tasks[task] = (left[i], right[i])
+        with full_precision():
+            codec, tasks = Codec(*operands, server.scheme, plan), {}
+            for batch in codec.tasks.batches(range(server.scheme.workers)):
+                left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
+                for i, task in enumerate(batch.workers):
+                    tasks[task] = (left[i], right[i])
         work = server.work(plan.shape, plan.kind) if self._inject_delays else None
         round = Round(
             tasks=tasks,

@@ -42,7 +42,7 @@ class MatDot(Scheme):
         return values
 
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[list[tuple[Tensor, Tensor]], Any]:
-        mix, padding = _like(self.basis[:, : self.blocks], a), (0, 0, 0, -len(b) % self.blocks)
+        mix, padding = self.constant(self.basis[:, : self.blocks], a), (0, 0, 0, -len(b) % self.blocks)
         left, right = (
             torch.tensordot(mix, F.pad(x, padding).unflatten(0, (self.blocks, -1)), 1) for x in (a.t(), b)
         )
@@ -53,14 +53,12 @@ class MatDot(Scheme):
 
     def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
         stacked = torch.stack([*replies.values()])
-        return torch.tensordot(_like(np.linalg.pinv(self.basis[list(replies)])[0], stacked), stacked, 1)
+        return torch.tensordot(
+            self.constant(np.linalg.pinv(self.basis[list(replies)])[0], stacked), stacked, 1
+        )
 
     def simulate(self, a: Tensor, b: Tensor, replied: list[int], plan: Plan) -> Tensor:
         return a.mm(b)
 
     def chance(self, received: int) -> float:
         return float(received >= 2 * self.blocks - 1)
-
-
-def _like(values: np.ndarray, other: Tensor) -> Tensor:
-    return torch.tensor(values, dtype=other.dtype, device="cpu").to(other.device)

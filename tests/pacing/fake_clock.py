@@ -1,0 +1,30 @@
+import types
+
+from torch import nn
+
+from uep_torch.pacing import stopwatch
+from uep_torch.pacing.layers import PacedGradients
+
+
+class Clock:
+    """A clock that only a model moves. Its forward pass takes `slowness` seconds. A layer's backward pass
+    takes 0.2 + 0.8 · share times that, so an exact step through two layers takes three times the slowness.
+    """
+
+    def __init__(self, patch):
+        self.now, self.slowness, real_end = 0.0, 1.0, PacedGradients.end
+
+        def end(gradients):
+            self.now += self.slowness * (0.2 + 0.8 * gradients.pacer.share)
+            real_end(gradients)
+
+        patch(stopwatch, "time", types.SimpleNamespace(perf_counter=lambda: self.now))
+        patch(PacedGradients, "end", end)
+
+    def tick(self, *_):
+        self.now += self.slowness
+
+    def model(self, middle=None):
+        model = nn.Sequential(nn.Linear(4, 6), middle or nn.Tanh(), nn.Linear(6, 3)).double()
+        model[0].register_forward_hook(self.tick)
+        return model
