@@ -4,7 +4,7 @@ ARGS ?=
 # The install skips compiling, so bytecode must be cached on first use, or every process recompiles torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test lint bench bench-cluster install
+.PHONY: train test lint bench bench-cluster bench-pace install
 
 train: install  ## The main job. Pass more flags as ARGS="--offline".
 	$(BIN)/python train/mnist.py --scheme ew --tmax 0.5 $(ARGS)
@@ -22,6 +22,9 @@ bench: install
 
 bench-cluster: install
 	$(BIN)/python benchmarks/cluster.py $(ARGS)
+
+bench-pace: install  ## ARGS is the folder of SST-2.
+	$(BIN)/python -m benchmarks.pace $(ARGS)
 
 install: .venv/installed
 

@@ -7,13 +7,13 @@ import dataclasses
 import math
 import os
 import pickle
+import pickletools
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-import cloudpickle
 import distributed
 import psutil
 import pytest
@@ -21,7 +21,7 @@ import torch
 
 import uep_torch as uep
 from uep_torch.backends.dask import backend as dask_backend
-from uep_torch.backends.dask import dispatcher, housekeeping
+from uep_torch.backends.dask import tasks
 from uep_torch.experiments.training.cluster import local_cluster
 from uep_torch.registry import BUILT_IN
 
@@ -144,7 +144,7 @@ def test_a_frozen_worker_builds_no_backlog_and_its_late_reply_is_dropped(client)
     eventually(lambda: held_tasks(client, backend) == 1)
 
 
-def test_dask_keeps_no_growing_record_of_finished_tasks(client, monkeypatch):
+def test_dask_keeps_no_growing_record_of_finished_tasks(client):
     def records(dask_scheduler):
         from dask.utils import key_split
 
@@ -156,13 +156,11 @@ def test_dask_keeps_no_growing_record_of_finished_tasks(client, monkeypatch):
         }
 
     records.__module__, submit = "__main__", {"type": "Future"}
-    monkeypatch.setattr(housekeeping, "SWEEP_EVERY", 1)
-    monkeypatch.setattr(dispatcher, "POLL", 0.01)
     backend = uep.DaskBackend(client)
     for _ in range(10):
         product(backend, scheme="uncoded")
-    kept = {**client.run_on_scheduler(records), "sent": len(client.scheduler_comm.recent_message_log)}
-    assert max(kept.values()) < 30, kept  # of 90 tasks
+    assert len(client.scheduler_comm.recent_message_log) < 30  # of 90 tasks
+    eventually(lambda: max(client.run_on_scheduler(records).values()) < 30)
 
 
 def test_a_worker_that_is_slow_to_send_holds_up_no_other(client):
@@ -217,9 +215,9 @@ def test_one_worker_that_raises_is_a_straggler_and_all_raising_is_an_error(clien
             raise MemoryError("no room")
         return left @ right
 
-    monkeypatch.setattr(dispatcher, "_task_function", lambda device: raises_on_one)
+    monkeypatch.setattr(tasks, "call_for", lambda left, right, _: (raises_on_one, left, right))
     assert product(backend, scheme="uncoded")[1].replies == 8
-    monkeypatch.setattr(dispatcher, "_task_function", lambda device: lambda *_: 1 / 0)
+    monkeypatch.setattr(tasks, "call_for", lambda *_: (lambda: 1 / 0,))
     with pytest.raises(RuntimeError, match=r"every task failed.*ZeroDivisionError"):
         product(backend)
 
@@ -231,8 +229,17 @@ def test_replies_can_come_straight_from_the_workers(client):
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_workers_are_asked_to_use_the_configs_device():
+    function, *arguments = tasks.call_for(A.numpy(), B.numpy(), "cuda")
     with pytest.raises((RuntimeError, AssertionError), match=r"(?i)cuda|nvidia"):
-        cloudpickle.loads(cloudpickle.dumps(dispatcher._task_function("cuda")))(A.numpy(), B.numpy())
+        function(*arguments)
+
+
+@pytest.mark.parametrize("device", [None, "cpu:0"])
+def test_a_task_is_pickled_without_bytecode_or_our_package(device):
+    call = tasks.call_for(A.numpy(), B.numpy(), device)
+    words = {word for _, word, _ in pickletools.genops(pickle.dumps(call)) if isinstance(word, str)}
+    assert not [word for word in words if word.startswith(("uep_torch", "cloudpickle"))]
+    torch.testing.assert_close(torch.from_numpy(call[0](*call[1:])), A @ B)
 
 
 def test_a_run_of_empty_products_suggests_a_deadline(client):

@@ -61,9 +61,7 @@ def test_finished_runs_on_other_inputs_are_never_mixed_in(uep_command, tiny_mnis
     Path("times.csv").write_text("0.1\n")
     flags = "--jobs 1 --seed 0 --schemes exact ew --latency empirical:times.csv"
     uep_command(SHORT, flags, "--partition cxr --class-sizes 2 2 --window-probs 0.5 0.5")
-    assert "exact-lr0.2-epoch-steps20-eval-every5-mnist-custom" in uep_command(
-        SHORT, flags, "--data-dir", tiny_mnist
-    )
+    assert "exact-lr0.2-epoch-steps20-eval-every5-idx-" in uep_command(SHORT, flags, "--data-dir", tiny_mnist)
     uep_command(SHORT, flags)
     Path("times.csv").write_text("0.2\n")
     assert "made with latency" in uep_command(SHORT, flags, status=1)

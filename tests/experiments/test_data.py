@@ -85,10 +85,57 @@ def test_a_damaged_mnist_file_is_named(tiny_mnist, name, spoil):
         mnist.load(tiny_mnist, offline=True)
 
 
-def test_a_file_of_the_official_size_must_have_the_official_checksum(tiny_mnist):
+def test_any_well_formed_set_trains_under_a_name_of_its_own_but_reproduces_nothing(tiny_mnist, uep_command):
+    first = mnist.load(tiny_mnist, offline=True).name
     (tiny_mnist / "t10k-labels-idx1-ubyte").write_bytes(bytes.fromhex("0000080100002710") + bytes(10_000))
-    with pytest.raises(UserError, match="checksum"):
+    header = bytes.fromhex("00000803000027100000001c0000001c")
+    (tiny_mnist / "t10k-images-idx3-ubyte").write_bytes(header + bytes(7_840_000))
+    name = mnist.load(tiny_mnist, offline=True).name
+    assert name.startswith("idx-") and name != first
+    assert f"-{name}-seed0" in uep_command("train mnist --offline --max-steps 1 --data-dir", tiny_mnist)
+    assert "checksums" in uep_command("reproduce mnist --offline --data-dir", tiny_mnist, status=1)
+
+
+def test_a_set_of_another_shape_is_not_called_corrupt(tiny_mnist):
+    (tiny_mnist / "t10k-labels-idx1-ubyte").write_bytes(bytes.fromhex("00000801000000011a"))
+    with pytest.raises(UserError, match="does not fit the network"):
         mnist.load(tiny_mnist, offline=True)
+
+
+def test_each_file_may_lie_in_a_folder_of_its_own_name(tmp_path, mnist_files):
+    for name, content in mnist_files.items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / name.replace("-idx", ".idx", "train" in name)).write_bytes(content)
+    assert len(mnist.load(tmp_path, offline=True).train.labels) == 256
+
+
+@pytest.mark.parametrize(
+    ("folder", "fault"), [("absent", "does not exist"), (".", "lacks train-images-idx3")]
+)
+def test_falling_back_to_the_sample_says_first_what_is_wrong_with_the_folder(folder, fault):
+    assert mnist.load(Path(folder), offline=True).notice.startswith(f"The --data-dir {folder} {fault}")
+
+
+def test_a_download_never_completes_another_data_set(tiny_mnist, mnist_server):
+    (tiny_mnist / "t10k-images-idx3-ubyte").unlink()
+    with pytest.raises(UserError, match="lacks t10k-images"):
+        mnist.load(tiny_mnist, offline=False)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_cifars_binary_version_is_read(tmp_path, packed):
+    (folder := tmp_path / "cifar-10-batches-bin").mkdir()
+    for label, name in enumerate([*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"]):
+        (folder / f"{name}.bin").write_bytes(bytes([label] + [1] * 1024 + [2] * 1024 + [3] * 1024))
+    if packed:
+        shutil.make_archive("cifar-10-binary", "gztar", base_dir=folder.name)
+        shutil.rmtree(folder)
+    found = cifar10.load(tmp_path, offline=True)
+    assert found.train.labels.tolist() == [0, 1, 2, 3, 4] and found.test.images[0, :, 5, 5].tolist() == [
+        1,
+        2,
+        3,
+    ]
 
 
 def test_a_missing_mnist_file_is_named(tiny_mnist):

@@ -15,7 +15,10 @@ def test_it_finds_the_layers_whose_parent_reads_their_weights():
     model = uep.convert(SwinTransformer([4, 4], 8, [2], [2], [2, 2], num_classes=3), uep.UEPConfig(tmax=0))
     report = uep.audit(model, lambda: model(torch.randn(2, 3, 8, 8)).sin().sum())
     rows = {row.name.removeprefix("features."): row for row in report}
-    assert [name for name, row in rows.items() if row.coded] == [*(f"1.{i}.mlp.{j}" for i in "01" for j in "03"), "head"]
+    assert [name for name, row in rows.items() if row.coded] == [
+        *(f"1.{i}.mlp.{j}" for i in "01" for j in "03"),
+        "head",
+    ]
     assert rows["head"][1:5] == ((3, 8), True, 0, 1)
     assert "never calls it" in rows["1.0.attn.qkv"].note and rows["0.0"].note == "not converted"
     assert "| features.1.0.attn.proj | (8, 8) " in str(report)

@@ -33,7 +33,9 @@ def test_only_the_slow_rank_samples_and_only_while_it_is_slow(ranks):
 def test_replicas_agree_and_equal_plain_ddp_unless_a_rank_is_late(ranks):
     for step, (share, paced, plain) in enumerate(ranks[-1]["steps"]):
         assert all(torch.equal(found["steps"][step][1], paced) for found in ranks)
-        assert torch.equal(paced, plain) == (share == 1)
+        # Beyond two ranks, the order of the all-reduce's sums depends on how DDP lays out its buckets.
+        rounding = 0 if len(ranks) == 2 else 1e-14
+        assert ((paced - plain).abs().max() <= rounding) == (share == 1)
 
 
 @pytest.mark.parametrize("case", ["accumulated", "after evaluation"])

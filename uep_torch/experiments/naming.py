@@ -63,7 +63,7 @@ def parts(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
         if name not in left_out and value is not None and (name in always or value != usual[name]):
             words[name] = _word(name, value)
     dataset = data.load(settings.task, settings.data_dir, settings.offline).name
-    if dataset not in (settings.task, "mnist-sample", "cifar10-images"):
+    if dataset not in (settings.task, "mnist-sample", "cifar10-images", "cifar10-binary"):
         words["dataset"] = dataset
     return words
 

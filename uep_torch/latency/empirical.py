@@ -30,8 +30,10 @@ class Empirical(BuiltIn):
         if isinstance(self.times, str | os.PathLike):
             raise ValueError("Empirical takes the times themselves; for a file use Empirical.from_file(path)")
         times = tuple(self.times.tolist() if hasattr(self.times, "tolist") else self.times)
-        if bad := [time for time in times if not (is_number(time) and time >= 0)]:
-            raise ValueError(f"a measured time must be zero or more, or inf for a failure, not {bad[0]!r}")
+        floats = set(map(type, times)) == {float}  # then a million are checked at once
+        if not (floats and (np.array(times) >= 0).all()):
+            for bad in (time for time in times if not (is_number(time) and time >= 0)):
+                raise ValueError(f"a measured time must be zero or more, or inf for a failure, not {bad!r}")
         if not any(time < math.inf for time in times):
             raise ValueError("an empirical latency needs at least one finite time")
         object.__setattr__(self, "times", tuple(map(float, times)))
@@ -39,10 +41,15 @@ class Empirical(BuiltIn):
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], column: str | None = None) -> Empirical:
         """Read a list or table of times. `column` names the one to use if a table has several."""
-        return cls(read_times(Path(path), column))
+        return cls(read_times(Path(path), column).values)
 
     @classmethod
     def parse(cls, arguments: str) -> Empirical:
+        return cls.parse_with_column(arguments)[0]
+
+    @classmethod
+    def parse_with_column(cls, arguments: str) -> tuple[Empirical, str]:
+        """The model of `FILE` or `FILE,column=NAME`, and the column that was read."""
         path, _, column = arguments.partition(",column=")
         if not path:
             raise ValueError("an empirical latency needs a file, as in 'empirical:times.csv'")
@@ -78,6 +85,7 @@ class Empirical(BuiltIn):
 
 
 @functools.lru_cache(4)
-def _read_once(path: Path, column: str | None, version: object) -> Empirical:
+def _read_once(path: Path, column: str | None, version: object) -> tuple[Empirical, str]:
     """A command names its file of times in every run's settings. It is read again only if it has changed."""
-    return Empirical.from_file(path, column)
+    times = read_times(path, column)
+    return Empirical(times.values), times.column

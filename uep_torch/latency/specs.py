@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from ..checks import unknown
 from .base import Latency
 from .empirical import Empirical
@@ -41,4 +43,13 @@ def anchor_latency(spec: str, folder: Path) -> str:
 
 def describe_latency(spec: str) -> str | None:
     """What was read from the file that a spec names, if it names one."""
-    return None
+    name, arguments = _split(spec)
+    if LATENCIES[name] is not Empirical:
+        return None
+    model, column = Empirical.parse_with_column(arguments)
+    times = np.array(model.times)
+    replied = times[np.isfinite(times)]
+    return (
+        f"Read {len(times):,} times from column {column} of {Path(arguments.partition(',column=')[0]).name}: "
+        f"{len(times) - len(replied):,} failed, and the median of the rest is {np.median(replied):.4g}."
+    )

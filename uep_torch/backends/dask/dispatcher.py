@@ -13,7 +13,6 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import operator
 import random
 import time
 import uuid
@@ -23,28 +22,19 @@ from typing import Any
 import numpy as np
 
 from ..base import ClusterError
-from . import housekeeping
+from . import tasks
 
 #: Seconds between looks at the list of workers. Dask leaves a dead worker's pinned task pending for ever.
 POLL = 0.2
-Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: Seconds before a worker that was too busy to send a reply is asked again, as in Dask's own gather.
+_RETRY = 0.15
 
 
-def _task_function(device: str | None) -> Multiply:
-    """Workers need no uep-torch, and torch only for a device: a local function is pickled by value."""
-    if device in (None, "cpu"):
-        return operator.matmul
-
-    def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        import torch
-
-        return (torch.tensor(left, device=device) @ torch.tensor(right, device=device)).cpu().numpy()
-
-    multiply.__module__ = "__main__"  # or the scheduler would import this package to look for it
-    return multiply
+class FetchError(OSError):
+    """A task ended well, but its reply could not be had."""
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Round:
     """One product's tasks, and what became of them. A reply can only ever reach its own round."""
 
@@ -56,11 +46,13 @@ class Round:
     enough: Callable[[list[int]], bool]
     replies: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     times: dict[int, float] = dataclasses.field(default_factory=dict)
+    queue: list[int] = dataclasses.field(default_factory=list)
     failed: int = 0
     raised_on: list[str] = dataclasses.field(default_factory=list)
     used: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     waited: float = 0.0
     open: bool = True
+    scheme_error: Exception | None = None
 
     def clock(self) -> float:
         return time.monotonic() - self.start
@@ -73,12 +65,12 @@ class Dispatcher:
         self.recent_times: collections.deque[float] = collections.deque(maxlen=256)
         self._group = f"uep-{uuid.uuid4().hex}"
         self._keys = zip(itertools.repeat(self._group), itertools.count())
-        self._unswept = 0
         self._anchor: Any = None
         self._shuffle = random.Random().shuffle
         self._turn, self._changed = asyncio.Lock(), asyncio.Event()
         self._busy: dict[str, asyncio.Task[None]] = {}
-        self._workers: list[str] = []
+        self._workers: list[str] = []  # those that take tasks
+        self._paused: set[str] = set()
         self._listing: asyncio.Task[None] | None = None
         self._asked = self._heard = -math.inf
         self._lost: Exception | None = None
@@ -126,15 +118,16 @@ class Dispatcher:
 
     async def _list_workers(self) -> None:
         try:
-            self._workers, self._heard = list(await self.client.nthreads()), time.monotonic()
-            for worker in self._busy.keys() - set(self._workers):
+            running, alive = await asyncio.gather(
+                self.client.scheduler.ncores_running(), self.client.nthreads()
+            )
+            self._workers, self._paused = list(running), alive.keys() - running.keys()
+            self._heard = time.monotonic()
+            for worker in self._busy.keys() - running.keys():
                 self._busy[worker].cancel()
         except Exception as error:
             self._lost = error
         self._changed.set()
-        if self._unswept >= housekeeping.SWEEP_EVERY and not self._lost:
-            self._unswept = 0
-            await housekeeping.sweep_scheduler(self.client, self._group)
         self._listing = None
 
     async def _pause(self, seconds: float) -> None:
@@ -145,27 +138,45 @@ class Dispatcher:
 
     async def _find_workers(self) -> None:
         began = time.monotonic()
-        while not (self._workers and self._heard >= began):
-            self._poll()
-            if self._heard - began > self.timeout:
-                raise ClusterError(f"the Dask cluster has had no workers for {self.timeout:g} s; start some")
-            await self._pause(POLL)
-        if self._anchor is None:
-            # The scheduler keeps a record of every group of keys that empties. This keeps ours from emptying.
-            self._anchor = self.client.submit(int, key=next(self._keys), pure=False)
+        # An adaptive cluster starts a worker only for a task that the scheduler knows of.
+        demand = self.client.submit(int, key=next(self._keys), pure=False)
+        try:
+            while not (self._workers and self._heard >= began):
+                self._poll()
+                if self._heard - began > self.timeout:
+                    raise ClusterError(self._why_no_workers())
+                await self._pause(POLL)
+            # The scheduler keeps a record of every group of keys that empties. So one key is kept.
+            self._anchor = self._anchor or demand
+        finally:
+            if demand is not self._anchor:
+                demand.release()
+
+    def _why_no_workers(self) -> str:
+        if self._paused:
+            return (
+                f"all {len(self._paused)} Dask workers have been paused or closing for {self.timeout:g} s; "
+                "raise their memory limit, or free their memory"
+            )
+        return f"the Dask cluster has had no workers for {self.timeout:g} s; start some, or raise the timeout"
 
     async def _run(self, round: Round) -> None:
-        housekeeping.sweep_client(self.client)
-        queue, multiply = list(round.tasks), _task_function(round.device)
-        self._shuffle(queue)  # or the same blocks would always go last, and to the same workers
+        with contextlib.suppress(
+            AttributeError
+        ):  # our client keeps its last thousand messages, operands and all
+            self.client.scheduler_comm.recent_message_log.clear()
+        round.queue = list(round.tasks)
+        self._shuffle(round.queue)  # or the same blocks would always go last, and to the same workers
+        asked = time.monotonic()
         async with self._turn:
+            round.start += time.monotonic() - asked  # another thread's product takes none of this one's time
             try:
                 while round.clock() < round.deadline and len(round.replies) + round.failed < len(round.tasks):
                     self._poll()
                     if not self._workers:
                         await self._find_workers()
-                    if queue and (worker := self._free_worker(round)):
-                        self._start(round, multiply, queue.pop(), worker)
+                    if round.queue and (worker := self._free_worker(round)):
+                        self._start(round, round.queue.pop(), worker)
                     else:
                         await self._pause(round.deadline - round.clock())
                     if not round.open:
@@ -180,19 +191,24 @@ class Dispatcher:
         free = [worker for worker in sound if worker not in self._busy]
         return min(free, key=lambda worker: round.used[worker], default=None)
 
-    def _start(self, round: Round, multiply: Multiply, task: int, worker: str) -> None:
+    def _start(self, round: Round, task: int, worker: str) -> None:
+        import dask
+
         round.used[worker] += 1
-        self._unswept += 1
-        future = self.client.submit(
-            multiply,
-            *round.tasks[task],
-            key=next(self._keys),
-            workers=[worker],
-            pure=False,
-        )
+        # Dask advises against sending large arguments. Here they are the point.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 1 << 62}):
+            call = tasks.call_for(*round.tasks[task], round.device)
+            future = self.client.submit(*call, key=next(self._keys), workers=[worker], pure=False)
 
         def ended(flight: asyncio.Task[None]) -> None:
-            if flight.cancelled() or flight.exception():  # the worker left, or its reply could not be fetched
+            if flight.cancelled() and worker in self._paused:  # it would not start there, so another gets it
+                round.queue.append(task)
+            elif flight.cancelled():  # the worker left
+                round.failed += 1
+            elif error := flight.exception():
+                self._errors[worker] += 1
+                self._last_error = error
+                round.raised_on.append(worker)
                 round.failed += 1
             future.release()
             del self._busy[worker]
@@ -203,14 +219,10 @@ class Dispatcher:
 
     async def _collect(self, round: Round, task: int, worker: str, future: Any) -> None:
         if error := await future.exception():
-            self._errors[worker] += 1
-            self._last_error = error
-            round.raised_on.append(worker)
-            round.failed += 1
-            return
-        self._errors.clear()
-        delay = round.delays[task]
-        reply = await self._fetch(future, worker) if round.open else None
+            raise error if isinstance(error, Exception) else RuntimeError(repr(error))
+        delay, reply = round.delays[task], await self._fetch(round, future.key, worker)
+        if reply is not None or not isinstance(self._last_error, FetchError):
+            self._errors.clear()
         self.recent_times.append(max(round.clock(), delay))
         if delay == math.inf:
             round.failed += 1
@@ -218,28 +230,47 @@ class Dispatcher:
             wait = max(0.0, delay - round.clock())
             asyncio.get_running_loop().call_later(wait, self._deliver, round, task, reply)
 
-    async def _fetch(self, future: Any, worker: str) -> np.ndarray:
-        # The client's own gather merges concurrent fetches, so one slow sender would hold up the others.
-        if self.client.direct_to_workers:
-            from distributed.worker import get_data_from_worker
+    async def _fetch(self, round: Round, key: Any, worker: str) -> np.ndarray | None:
+        """The reply, or None once it is too late. In `Client.gather` a slow sender holds up the rest."""
+        from distributed.worker import get_data_from_worker
 
-            response: Any = await get_data_from_worker(self.client.rpc, [future.key], worker)
-        else:
-            response = await self.client.scheduler.gather(keys=[future.key])
-        return response["data"][future.key]  # if the worker lost it, this raises and the task has failed
+        while round.open:
+            try:
+                if self.client.direct_to_workers:
+                    response: Any = await get_data_from_worker(self.client.rpc, [key], worker)
+                else:
+                    response = await self.client.scheduler.gather(keys=[key])
+            except Exception as error:
+                raise FetchError(f"the reply of {worker} could not be fetched: {error!r}") from error
+            if key in response.get("data", ()):
+                return response["data"][key]
+            if response["status"] != "busy":
+                raise FetchError(f"the reply of {worker} could not be fetched: it is lost, or out of reach")
+            await asyncio.sleep(_RETRY)
+        return None
 
     def _deliver(self, round: Round, task: int, reply: np.ndarray) -> None:
         if round.open:
             round.replies[task], round.times[task] = reply, round.clock()
-            round.open = not round.enough(sorted(round.replies))
+            try:
+                round.open = not round.enough(sorted(round.replies))
+            except Exception as error:  # the event loop would swallow it
+                round.open, round.scheme_error = False, error
             self._changed.set()
 
     def _check_errors(self, round: Round) -> None:
+        if round.scheme_error:
+            raise round.scheme_error
         # Under a short deadline the errors may come late, spread over several rounds.
         everywhere = self._errors.total() >= len(round.tasks) and self._errors.keys() >= set(self._workers)
         if not round.replies and (len(round.raised_on) == len(round.tasks) or everywhere):
             self._errors.clear()
+            unreachable = isinstance(self._last_error, FetchError)
             raise ClusterError(
-                f"every task failed on the Dask workers, the last with {self._last_error!r}; "
-                "check their devices, memory and packages"
+                f"every task failed on the Dask workers, the last with {self._last_error!r}; check "
+                + (
+                    "any firewall, and direct_to_workers"
+                    if unreachable
+                    else "their devices, memory and packages"
+                )
             ) from self._last_error

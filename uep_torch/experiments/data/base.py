@@ -30,7 +30,6 @@ class Dataset(NamedTuple):
         name: What `summary.json` calls it.
         epoch_images: Images in an epoch. A sample is cycled to make up as many as the whole set has.
         notice: What the user must be told about this data, if anything.
-        whole: False for a sample.
     """
 
     name: str
@@ -38,7 +37,6 @@ class Dataset(NamedTuple):
     test: Split
     epoch_images: int
     notice: str | None = None
-    whole: bool = True
 
 
 def cache_dir() -> Path:

@@ -1,4 +1,4 @@
-"""CIFAR-10 from torchvision's layout, from its archive, or from a folder of images by class."""
+"""CIFAR-10 in its Python or its binary version, unpacked or not, or from a folder of images by class."""
 
 from __future__ import annotations
 
@@ -23,20 +23,29 @@ from .base import CLASSES, Dataset, Split, cache_dir
 from .download import DownloadError, download
 
 _SUMS = dict(CIFAR10.train_list + CIFAR10.test_list)
+_BINARY_FOLDER, _BINARY_ARCHIVE = "cifar-10-batches-bin", "cifar-10-binary.tar.gz"
 _BATCH_IMAGES = 10_000
 _REPLACE = "replace it, or delete the data to download it again"
 
 
 def load(folder: Path | None, offline: bool) -> Dataset:
     root = folder or cache_dir()
-    for place in (root / CIFAR10.base_folder, root):
-        if any((place / name).is_file() for name in _SUMS):
-            if missing := [name for name in _SUMS if not (place / name).is_file()]:
-                raise UserError(f"{place} lacks {', '.join(missing)}; unpack {CIFAR10.filename} again")
-            return _from_batches({str(place / name): (place / name).read_bytes() for name in _SUMS})
+    for place, suffix in (
+        (root / CIFAR10.base_folder, ""),
+        (root, ""),
+        (root / _BINARY_FOLDER, ".bin"),
+        (root, ".bin"),
+    ):
+        paths = [place / f"{name}{suffix}" for name in _SUMS]
+        if any(path.is_file() for path in paths):
+            if missing := [path.name for path in paths if not path.is_file()]:
+                raise UserError(f"{place} lacks {', '.join(missing)}; unpack CIFAR-10's archive again")
+            return _from_batches({str(path): path.read_bytes() for path in paths})
     if (root / "train").is_dir():
         return _from_images(root)
     archive = root / CIFAR10.filename
+    if (root / _BINARY_ARCHIVE).is_file() and not archive.is_file():
+        archive = root / _BINARY_ARCHIVE
     if not archive.is_file():
         try:
             if offline:
@@ -55,8 +64,9 @@ def _members(archive: Path) -> dict[str, bytes]:
     try:
         with tarfile.open(archive) as tar:
             files = ((Path(member.name).name, tar.extractfile(member)) for member in tar if member.isfile())
-            found = {name: file.read() for name, file in files if file and name in _SUMS}
-        return {f"{archive}/{name}": found[name] for name in _SUMS}
+            found = {name: file.read() for name, file in files if file and name.removesuffix(".bin") in _SUMS}
+        suffix = ".bin" if "test_batch.bin" in found else ""
+        return {f"{archive}/{name}{suffix}": found[name + suffix] for name in _SUMS}
     except (tarfile.TarError, OSError, EOFError, zlib.error, KeyError) as error:
         raise UserError(f"{archive} is truncated or corrupt ({error}); {_REPLACE}") from None
 
@@ -91,7 +101,18 @@ def _byte_dtype(code: str, *_: object) -> np.dtype:
     return dtype
 
 
+def _binary_batch(path: str, raw: bytes) -> Split:
+    """Each record is a label's byte, and then an image's."""
+    size = 1 + 3 * 32 * 32
+    if not raw or len(raw) % size or max(raw[::size]) >= CLASSES:
+        raise UserError(f"{path} is truncated or corrupt (it is no list of labelled images); {_REPLACE}")
+    records = torch.tensor(np.frombuffer(raw, np.uint8)).view(-1, size)
+    return Split(records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0].long())
+
+
 def _batch(path: str, raw: bytes) -> Split:
+    if path.endswith(".bin"):
+        return _binary_batch(path, raw)
     try:
         loaded = _ArraysOnly(io.BytesIO(raw), encoding="latin1").load()
         entry = {key.decode() if isinstance(key, bytes) else key: value for key, value in loaded.items()}
@@ -111,7 +132,8 @@ def _from_batches(files: dict[str, bytes]) -> Dataset:
     *parts, test = batches = [_batch(path, raw) for path, raw in files.items()]
     train = Split(torch.cat([part.images for part in parts]), torch.cat([part.labels for part in parts]))
     if all(len(batch.labels) == _BATCH_IMAGES for batch in batches):
-        return Dataset("cifar10", train, test, len(train.labels))
+        binary = next(iter(files)).endswith(".bin")  # which has no published checksums
+        return Dataset("cifar10-binary" if binary else "cifar10", train, test, len(train.labels))
     notice = "These files are in CIFAR-10's format, but of another size: this is not the real CIFAR-10."
     return Dataset("cifar10-custom", train, test, len(train.labels), notice)
 

@@ -1,18 +1,18 @@
-"""MNIST from disk, from the network or from the sample in the package."""
+"""MNIST, or any data set in its format: from disk, from the network or from the sample in the package."""
 
 from __future__ import annotations
 
 import gzip
 import hashlib
-import tempfile
+import math
+import struct
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchvision.datasets.mnist import MNIST, read_image_file, read_label_file
+from torchvision.datasets.mnist import MNIST
 
 from ..errors import UserError
 from .base import CLASSES, Dataset, Split, cache_dir
@@ -20,12 +20,12 @@ from .download import DownloadError, download
 
 SAMPLE = Path(__file__).with_name("mnist_sample.npz")
 TRAIN_IMAGES = 60_000
-#: Each file's item count and its MD5 once unpacked. torchvision has the sums of the packed files only.
+#: Each file's MD5 once unpacked. torchvision has the sums of the packed files only.
 _OFFICIAL = {
-    "train-images-idx3-ubyte": (TRAIN_IMAGES, "6bbc9ace898e44ae57da46a324031adb"),
-    "train-labels-idx1-ubyte": (TRAIN_IMAGES, "a25bea736e30d166cdddb491f175f624"),
-    "t10k-images-idx3-ubyte": (10_000, "2646ac647ad5339dbf082846283269ea"),
-    "t10k-labels-idx1-ubyte": (10_000, "27ae3e4e09519cfbb04c329615203637"),
+    "train-images-idx3-ubyte": "6bbc9ace898e44ae57da46a324031adb",
+    "train-labels-idx1-ubyte": "a25bea736e30d166cdddb491f175f624",
+    "t10k-images-idx3-ubyte": "2646ac647ad5339dbf082846283269ea",
+    "t10k-labels-idx1-ubyte": "27ae3e4e09519cfbb04c329615203637",
 }
 
 
@@ -33,29 +33,42 @@ def load(folder: Path | None, offline: bool) -> Dataset:
     if offline and folder is None:
         return sample("--offline is set")
     root = folder or cache_dir()
-    paths = {name: _find(root, name) for name in _OFFICIAL}
-    if missing := [name for name, path in paths.items() if path is None]:
+    if missing := [name for name in _OFFICIAL if not _find(root, name)]:
+        # Files of a user's own may be of another data set, which a download must not complete.
+        if folder and len(missing) < len(_OFFICIAL) and (offline or not _are_official(root)):
+            raise UserError(f"{root} lacks {', '.join(missing)}; add what is missing")
         reason = "--offline is set" if offline else _download(root, missing)
-        if reason and folder and len(missing) < len(paths):
+        if reason and folder and len(missing) < len(_OFFICIAL):
             raise UserError(f"{root} lacks {', '.join(missing)}, and {reason}; add what is missing")
+        if reason and folder:
+            state = f"lacks {', '.join(missing)}" if root.is_dir() else "does not exist"
+            return sample(reason, f"The --data-dir {root} {state}. ")
         if reason:
             return sample(f"MNIST is not in {root}, and {reason}")
-    found = {name: path for name in _OFFICIAL if (path := _find(root, name))}
-    tensors = [_read(path, name) for name, path in found.items()]
-    files = list(found.values())
+    files = [path for name in _OFFICIAL if (path := _find(root, name))]
+    tensors, sums = zip(*map(_read, files, _OFFICIAL), strict=True)
     for i in (0, 2):
         if len(tensors[i]) != len(tensors[i + 1]):
             raise UserError(
                 f"{files[i]} and {files[i + 1]} differ in length; replace them with a matching pair"
             )
     train, test = Split(tensors[0].unsqueeze(1), tensors[1]), Split(tensors[2].unsqueeze(1), tensors[3])
-    if [len(tensor) for tensor in tensors] == [count for count, _ in _OFFICIAL.values()]:
+    others = [path.name for path, own, md5 in zip(files, sums, _OFFICIAL.values(), strict=True) if own != md5]
+    if not others:
         return Dataset("mnist", train, test, TRAIN_IMAGES)
-    notice = f"The files in {root} are in MNIST's format, but of another size: this is not the real MNIST."
-    return Dataset("mnist-custom", train, test, len(train.labels), notice)
+    name = f"idx-{zlib.crc32(''.join(sums).encode()):08x}"
+    differ = "its files differ" if len(others) == len(files) else f"{', '.join(others)} differs"
+    notice = (
+        f"The data in {root} is in MNIST's format, but is not the real MNIST: {differ}. Runs call it {name}."
+    )
+    return Dataset(name, train, test, len(train.labels), notice)
 
 
-def sample(reason: str) -> Dataset:
+def _are_official(root: Path) -> bool:
+    return all(_read(path, name)[1] == md5 for name, md5 in _OFFICIAL.items() if (path := _find(root, name)))
+
+
+def sample(reason: str, opening: str = "") -> Dataset:
     with np.load(SAMPLE, allow_pickle=False) as arrays:
         train, test = (
             Split(
@@ -64,16 +77,20 @@ def sample(reason: str) -> Dataset:
             for name in ("train", "test")
         )
     notice = (
-        f"Using the built-in MNIST sample ({len(train.labels):,} training and "
+        f"{opening}Using the built-in MNIST sample ({len(train.labels):,} training and "
         f"{len(test.labels):,} test images): {reason}. Its figures are not those of the whole set."
     )
-    return Dataset("mnist-sample", train, test, TRAIN_IMAGES, notice, whole=False)
+    return Dataset("mnist-sample", train, test, TRAIN_IMAGES, notice)
 
 
 def _find(root: Path, name: str) -> Path | None:
     spellings = [stem + suffix for stem in (name, name.replace("-idx", ".idx")) for suffix in ("", ".gz")]
     places = (root / "MNIST" / "raw", root / "raw", root / "MNIST", root)
-    return next((place / each for place in places for each in spellings if (place / each).is_file()), None)
+    # Windows and Kaggle unpack each file into a folder of its own name.
+    folders = [place / inner for place in places for inner in ("", *spellings)]
+    return next(
+        (folder / each for folder in folders for each in spellings if (folder / each).is_file()), None
+    )
 
 
 def _download(root: Path, names: list[str]) -> str | None:
@@ -87,33 +104,20 @@ def _download(root: Path, names: list[str]) -> str | None:
     return None
 
 
-def _read(path: Path, name: str) -> Tensor:
-    reader: Callable[[str], Tensor] = read_image_file if "images" in name else read_label_file
+def _read(path: Path, name: str) -> tuple[Tensor, str]:
+    """An idx file's images or labels, and its MD5 once unpacked."""
+    dimensions, raw = 3 if "images" in name else 1, path.read_bytes()
     try:
-        raw = path.read_bytes()
         if raw[:2] == b"\x1f\x8b":  # by content, because browsers unpack a file and keep its name
             raw = gzip.decompress(raw)
-        with tempfile.TemporaryDirectory() as scratch:  # torchvision's readers take only a plain file
-            (Path(scratch) / name).write_bytes(raw)
-            tensor = reader(str(Path(scratch) / name))
-        count, md5 = _OFFICIAL[name]
-        if len(tensor) == count and hashlib.md5(raw, usedforsecurity=False).hexdigest() != md5:
-            raise ValueError("its checksum is not MNIST's")
-        if not (tensor.shape[1:] == (28, 28) if "images" in name else tensor.max() < CLASSES):
-            raise ValueError("it does not hold 28×28 digits")
-    except PermissionError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        ValueError,
-        TypeError,
-        KeyError,
-        RuntimeError,
-        AssertionError,
-    ) as error:
+        magic, *shape = struct.unpack_from(f">{1 + dimensions}I", raw)
+        if magic != 0x800 + dimensions or len(raw) != 4 * (1 + dimensions) + math.prod(shape) or not shape[0]:
+            raise ValueError("its header is not that of its contents")
+    except (OSError, EOFError, zlib.error, struct.error, ValueError) as error:
         raise UserError(
             f"{path} is truncated or corrupt ({error}); replace it, or delete it to download it"
         ) from None
-    return tensor
+    values = torch.tensor(np.frombuffer(raw, np.uint8, offset=4 * (1 + dimensions))).view(shape)
+    if not (shape[1:] == [28, 28] if dimensions == 3 else values.max() < CLASSES):
+        raise UserError(f"{path} does not fit the network; it takes 28×28 images, with labels from 0 to 9")
+    return values if dimensions == 3 else values.long(), hashlib.md5(raw, usedforsecurity=False).hexdigest()

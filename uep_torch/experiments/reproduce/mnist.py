@@ -23,10 +23,11 @@ QUICK_STEPS = 60
 
 def whole_mnist(options: Options) -> data.Dataset:
     dataset = data.load("mnist", options.settings.get("data_dir"), options.settings.get("offline", False))
-    if not dataset.whole:
+    # --quick tries the command out, and may do so on any data in MNIST's format.
+    if dataset.name != "mnist" and not (options.quick and dataset.name != "mnist-sample"):
         raise UserError(
-            "the paper's figures need the whole of MNIST, and only the built-in sample is at hand; "
-            "give --data-dir a folder that holds it, or allow the download"
+            f"the paper's figures need the whole of MNIST, with its published checksums. {dataset.notice} "
+            "Give --data-dir a folder that holds MNIST, or allow the download"
         )
     if dataset.notice:
         print(dataset.notice)

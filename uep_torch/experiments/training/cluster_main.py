@@ -5,19 +5,24 @@ It is run by path, as a script: importing the package would load torch into ever
 
 import logging
 import sys
+from pathlib import Path
 
 if __name__ == "__main__":
     import dask
     from distributed import LocalCluster
 
-    # Only a dashboard reads this hour of samples, and this process would hold one for every worker.
-    dask.config.set({"distributed.admin.system-monitor.log-length": 1})
+    # Only diagnostics read these: an hour of samples a worker, and the last messages, operands and all.
+    dask.config.set(
+        {"distributed.admin.system-monitor.log-length": 1, "distributed.admin.low-level-log-length": 0}
+    )
+    preload = Path(__file__).parents[2] / "backends" / "dask" / "scheduler_preload.py"
     with LocalCluster(
         n_workers=int(sys.argv[1]),
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         memory_limit=None,  # an equal share of memory would be tiny with many workers
+        scheduler_kwargs={"preload": [preload.read_text()]},
         silence_logs=logging.CRITICAL,
     ) as cluster:
         print(cluster.scheduler_address, flush=True)

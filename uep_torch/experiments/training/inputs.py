@@ -82,6 +82,8 @@ class Inputs:
 
 def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path) -> None:
     """Refuse what is stored at `path` if it was made from other inputs."""
+    if saved.get("dataset") == "mnist-custom" and fingerprint["dataset"].startswith("idx-"):
+        saved = {**saved, "dataset": fingerprint["dataset"]}  # format 1 had one name for all such sets
     name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
     if name:
         raise UserError(

@@ -1,0 +1,136 @@
+"""What each of the two ranks runs. Rank 0 saves every measurement as it ends, and a saved one is skipped."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import os
+import random
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, distributed
+
+from examples import sentences
+from uep_torch.files import write_text
+
+from .remedies import BATCH, REMEDIES, Plain
+from .stragglers import busy_process
+
+FORMAT_VERSION = 1
+TOKENS, WARM_UP, SPELL, EVALUATE_EVERY = 40, 5, 8, 18
+
+
+class Scenario(NamedTuple):
+    """Without `uneven`, every sentence is cut or padded to `TOKENS`. `places` is the busy rank by spell."""
+
+    niceness: int = 0
+    places: tuple[int | None, ...] = (None,)
+    uneven: bool = False
+    spells: int = 2
+
+
+SCENARIOS = {
+    "no straggler": Scenario(spells=3),
+    "busy process, light": Scenario(5, (1,)),
+    "busy process, heavy": Scenario(2, (1,)),
+    "busy process, moving": Scenario(2, (1, None, 0, 1), spells=4),
+    "uneven lengths": Scenario(uneven=True, spells=3),
+}
+#: The straggler of the whole epochs, whose batches keep their own lengths.
+EPOCH_NICENESS = 2
+
+
+def path_of(out: Path, *names: object) -> Path:
+    return out / (", ".join(map(str, names)) + ".json")
+
+
+class Rank:
+    def __init__(self, rank: int, arguments: argparse.Namespace, cores: list[int]) -> None:
+        self.rank, self.cores, self.collate = rank, cores, sentences.Collate()
+        self.train, self.dev = (sentences.read(arguments.folder / f"{name}.tsv") for name in ("train", "dev"))
+
+    def batches(self, seed: int) -> list[list[sentences.Example]]:
+        mixed = random.Random(seed).sample(self.train, len(self.train))
+        return [mixed[start : start + 2 * BATCH] for start in range(0, len(mixed) - 2 * BATCH + 1, 2 * BATCH)]
+
+    def even(self, examples: list[sentences.Example]) -> dict[str, Tensor]:
+        batch = self.collate(examples)
+        return {k: v if k == "labels" else F.pad(v, (0, TOKENS - v.shape[1])) for k, v in batch.items()}
+
+    def timed(self, remedy: Plain, examples: list[sentences.Example], *, uneven: bool) -> dict[str, Any]:
+        """One step, until both ranks have ended it."""
+        distributed.barrier()
+        start = time.perf_counter()
+        remedy.step(examples, self.collate if uneven else self.even)
+        distributed.barrier()
+        seconds, both = time.perf_counter() - start, [None, None]
+        distributed.all_gather_object(
+            both, {key: getattr(remedy, key) for key in ("share", "forward", "backward")}
+        )
+        return {"seconds": seconds, "ranks": both}
+
+    def steps(self, scenario: Scenario) -> dict[str, list[dict[str, Any]]]:
+        """The remedies take turns on each batch. So does plain DDP with no busy process, as "calm"."""
+        count, busy = WARM_UP + SPELL * scenario.spells, scenario.places != (None,)
+        remedies = {name: kind(0, count) for name, kind in REMEDIES.items()}
+        turns = {**remedies, **({"calm": remedies["plain DDP"]} if busy else {})}
+        found: dict[str, list[dict[str, Any]]] = {name: [] for name in turns}
+        with busy_process(scenario.niceness) as process:
+            for step, examples in zip(range(-WARM_UP, count - WARM_UP), self.batches(0), strict=False):
+                place = scenario.places[max(step, 0) // SPELL % len(scenario.places)]
+                for name, remedy in turns.items() if step >= 0 else remedies.items():
+                    process.move_to(self.cores[self.rank] if place == self.rank and name != "calm" else None)
+                    found[name] += [self.timed(remedy, examples, uneven=scenario.uneven)][: step >= 0]
+        return found
+
+    def epoch(self, name: str, seed: int) -> list[dict[str, float]]:
+        """The training time, accuracy and loss at each evaluation of one epoch, with rank 1 slowed."""
+        batches, seconds, share, curve = self.batches(seed), 0.0, 0.0, []
+        remedy = REMEDIES[name](seed, len(batches))
+        with busy_process(EPOCH_NICENESS) as process:
+            for step, examples in enumerate(batches, 1):
+                process.move_to(self.cores[1] if self.rank else None)
+                taken = self.timed(remedy, examples, uneven=True)
+                seconds, share = seconds + taken["seconds"], share + taken["ranks"][1]["share"]
+                if step % EVALUATE_EVERY == 0 or step == len(batches):
+                    process.move_to(None)
+                    own = self.dev[self.rank :: 2]
+                    scores = torch.tensor(sentences.evaluate(remedy.model, own, self.collate)) * len(own)
+                    distributed.all_reduce(scores)
+                    accuracy, loss = (scores / len(self.dev)).tolist()
+                    curve.append(
+                        {
+                            "step": step,
+                            "seconds": seconds,
+                            "accuracy": accuracy,
+                            "loss": loss,
+                            "share": share / step,
+                        }
+                    )
+        assert math.isfinite(curve[-1]["loss"])
+        return curve
+
+
+def run(rank: int, arguments: argparse.Namespace, cores: list[int], store: str) -> None:
+    os.sched_setaffinity(0, {cores[rank]})
+    os.environ.update(GLOO_SOCKET_IFNAME="lo", TOKENIZERS_PARALLELISM="false")
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=2)
+    own = Rank(rank, arguments, cores)
+    work: dict[Path, Any] = {}
+    if "steps" in arguments.parts:
+        work |= {path_of(arguments.out, name): (own.steps, each) for name, each in SCENARIOS.items()}
+    for seed in arguments.seeds if "epochs" in arguments.parts else ():
+        work |= {path_of(arguments.out, name, seed): (own.epoch, name, seed) for name in arguments.remedies}
+    for path, (measure, *inputs) in work.items():
+        if not path.exists():
+            found = measure(*inputs)
+            if rank == 0:
+                write_text(path, json.dumps({"format_version": FORMAT_VERSION, "found": found}))
+                print(f"measured {path.stem}", flush=True)
+    distributed.destroy_process_group()
