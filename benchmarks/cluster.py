@@ -38,6 +38,8 @@ RACERS: dict[str, dict[str, Any]] = {
     "mds": {"scheme": "mds", "tmax": math.inf},
     "ew": {"scheme": "ew", "tmax": DEADLINE},
     "weighted, rescaled": {"scheme": "weighted", "rescale": True, "tmax": DEADLINE},
+    "importance, quorum 1": {"scheme": "importance", "quorum": 1},
+    "importance, quorum 3": {"scheme": "importance", "quorum": 3},
 }
 Part = Callable[[distributed.Client, argparse.Namespace], list[Record]]
 
@@ -98,7 +100,7 @@ def overshoot(client: distributed.Client, _: argparse.Namespace) -> list[Record]
 def traffic(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
     """Mean kilobytes of arrays in one 784×64×100 product, if every task replies."""
     a, b, records = torch.randn(MNIST_PRODUCT[:2]), torch.randn(MNIST_PRODUCT[1:]), []
-    for scheme in ("uncoded", "repetition", "mds", "now", "ew", "weighted"):
+    for scheme in ("uncoded", "repetition", "mds", "now", "ew", "matdot", "weighted", "importance"):
         record = {"scheme": scheme}
         for partition in ("rxc", "cxr"):
             server = uep.UEPConfig(scheme=scheme, partition=partition).server

@@ -28,6 +28,7 @@ from uep_torch.kernels import helper
 Shape = tuple[int, int, int]
 WIDE, LARGE, TEN_WIDE = (64, 7200, 512), (1024, 2048, 2048), (640, 7200, 512)
 CONFIGS: dict[str, dict[str, Any]] = {
+    **{f"importance, quorum {q}": {"scheme": "importance", "quorum": q} for q in (1, 3, 5)},
     "ew, rxc": {},
     "ew, cxr": {"partition": "cxr"},
     "weighted": {"scheme": "weighted", "rescale": True},

@@ -11,7 +11,6 @@ from examples import sentences
 from uep_torch.experiments import report
 
 from . import measure, results
-from .remedies import REMEDIES
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -19,7 +18,6 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/pace"))
     parser.add_argument("--parts", nargs="*", choices=["steps", "epochs"], default=["steps", "epochs"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--remedies", nargs="+", choices=REMEDIES, default=list(REMEDIES), help="for epochs")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     if len(cores) < 2:

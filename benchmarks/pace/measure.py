@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import math
 import os
 import random
 import time
@@ -18,11 +17,13 @@ from torch import Tensor, distributed
 from examples import sentences
 from uep_torch.files import write_text
 
-from .remedies import BATCH, REMEDIES, Plain
+from .remedies import BATCH, REMEDIES, Paced, Plain
 from .stragglers import busy_process
 
 FORMAT_VERSION = 1
-TOKENS, WARM_UP, SPELL, EVALUATE_EVERY = 40, 5, 8, 18
+TOKENS, WARM_UP, SPELL, EVALUATE_EVERY, TARGET_LOSS = 40, 5, 8, 18, 0.42
+#: `keep_pace` with `least_share=1`, which shows its overhead with no saving to hide it.
+NEVER_SAMPLING = "never sampling"
 
 
 class Scenario(NamedTuple):
@@ -36,17 +37,24 @@ class Scenario(NamedTuple):
 
 SCENARIOS = {
     "no straggler": Scenario(spells=3),
-    "busy process, light": Scenario(5, (1,)),
+    "busy process, light": Scenario(4, (1,)),
     "busy process, heavy": Scenario(2, (1,)),
     "busy process, moving": Scenario(2, (1, None, 0, 1), spells=4),
     "uneven lengths": Scenario(uneven=True, spells=3),
 }
 #: The straggler of the whole epochs, whose batches keep their own lengths.
 EPOCH_NICENESS = 2
+#: These run the whole epoch. The others stop at the target.
+TO_THE_END = ("plain DDP", "keep_pace")
 
 
 def path_of(out: Path, *names: object) -> Path:
     return out / (", ".join(map(str, names)) + ".json")
+
+
+def in_turn(remedies: dict[str, Plain], step: int) -> list[tuple[str, Plain]]:
+    """In an order that changes with the step, since each leaves the caches and the allocator to the next."""
+    return random.Random(step).sample(list(remedies.items()), len(remedies))
 
 
 class Rank:
@@ -78,42 +86,52 @@ class Rank:
         """The remedies take turns on each batch. So does plain DDP with no busy process, as "calm"."""
         count, busy = WARM_UP + SPELL * scenario.spells, scenario.places != (None,)
         remedies = {name: kind(0, count) for name, kind in REMEDIES.items()}
+        if scenario == SCENARIOS["no straggler"]:
+            remedies[NEVER_SAMPLING] = Paced(0, count, least_share=1)
         turns = {**remedies, **({"calm": remedies["plain DDP"]} if busy else {})}
         found: dict[str, list[dict[str, Any]]] = {name: [] for name in turns}
         with busy_process(scenario.niceness) as process:
             for step, examples in zip(range(-WARM_UP, count - WARM_UP), self.batches(0), strict=False):
                 place = scenario.places[max(step, 0) // SPELL % len(scenario.places)]
-                for name, remedy in turns.items() if step >= 0 else remedies.items():
+                for name, remedy in in_turn(turns if step >= 0 else remedies, step):
                     process.move_to(self.cores[self.rank] if place == self.rank and name != "calm" else None)
-                    found[name] += [self.timed(remedy, examples, uneven=scenario.uneven)][: step >= 0]
+                    taken = self.timed(remedy, examples, uneven=scenario.uneven)
+                    if step >= 0:
+                        found[name].append(taken)
         return found
 
-    def epoch(self, name: str, seed: int) -> list[dict[str, float]]:
-        """The training time, accuracy and loss at each evaluation of one epoch, with rank 1 slowed."""
-        batches, seconds, share, curve = self.batches(seed), 0.0, 0.0, []
-        remedy = REMEDIES[name](seed, len(batches))
+    def scores(self, remedy: Plain) -> dict[str, float]:
+        own = self.dev[self.rank :: 2]
+        totals = torch.tensor(sentences.evaluate(remedy.model, own, self.collate)) * len(own)
+        distributed.all_reduce(totals)
+        return dict(zip(("accuracy", "loss"), (totals / len(self.dev)).tolist(), strict=True))
+
+    def epoch(self, seed: int) -> dict[str, list[dict[str, float]]]:
+        """One epoch with rank 1 slowed, in turns. Each is evaluated until it meets the target, and at the end."""
+        batches = self.batches(seed)
+        remedies = {name: kind(seed, len(batches)) for name, kind in REMEDIES.items()}
+        seconds, shares, arrived = dict.fromkeys(remedies, 0.0), dict.fromkeys(remedies, 0.0), set()
+        curves: dict[str, list[dict[str, float]]] = {name: [] for name in remedies}
         with busy_process(EPOCH_NICENESS) as process:
             for step, examples in enumerate(batches, 1):
-                process.move_to(self.cores[1] if self.rank else None)
-                taken = self.timed(remedy, examples, uneven=True)
-                seconds, share = seconds + taken["seconds"], share + taken["ranks"][1]["share"]
-                if step % EVALUATE_EVERY == 0 or step == len(batches):
-                    process.move_to(None)
-                    own = self.dev[self.rank :: 2]
-                    scores = torch.tensor(sentences.evaluate(remedy.model, own, self.collate)) * len(own)
-                    distributed.all_reduce(scores)
-                    accuracy, loss = (scores / len(self.dev)).tolist()
-                    curve.append(
-                        {
-                            "step": step,
-                            "seconds": seconds,
-                            "accuracy": accuracy,
-                            "loss": loss,
-                            "share": share / step,
-                        }
-                    )
-        assert math.isfinite(curve[-1]["loss"])
-        return curve
+                for name, remedy in in_turn(remedies, step):
+                    process.move_to(self.cores[1] if self.rank else None)
+                    torch.manual_seed(
+                        2 * (seed * len(batches) + step) + self.rank
+                    )  # the same dropout for all
+                    taken = self.timed(remedy, examples, uneven=True)
+                    seconds[name] += taken["seconds"]
+                    shares[name] += taken["ranks"][1]["share"]
+                    if step == len(batches) or (step % EVALUATE_EVERY == 0 and name not in arrived):
+                        process.move_to(None)
+                        so_far = {"step": step, "seconds": seconds[name], "share": shares[name] / step}
+                        curves[name].append({**so_far, **self.scores(remedy)})
+                        if curves[name][-1]["loss"] <= TARGET_LOSS:
+                            arrived.add(name)
+                remedies = {
+                    name: r for name, r in remedies.items() if name in TO_THE_END or name not in arrived
+                }
+        return curves
 
 
 def run(rank: int, arguments: argparse.Namespace, cores: list[int], store: str) -> None:
@@ -125,8 +143,8 @@ def run(rank: int, arguments: argparse.Namespace, cores: list[int], store: str) 
     work: dict[Path, Any] = {}
     if "steps" in arguments.parts:
         work |= {path_of(arguments.out, name): (own.steps, each) for name, each in SCENARIOS.items()}
-    for seed in arguments.seeds if "epochs" in arguments.parts else ():
-        work |= {path_of(arguments.out, name, seed): (own.epoch, name, seed) for name in arguments.remedies}
+    if "epochs" in arguments.parts:
+        work |= {path_of(arguments.out, "epoch", seed): (own.epoch, seed) for seed in arguments.seeds}
     for path, (measure, *inputs) in work.items():
         if not path.exists():
             found = measure(*inputs)

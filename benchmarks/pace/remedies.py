@@ -37,11 +37,10 @@ class Plain:
     def __init__(self, seed: int, steps: int) -> None:
         torch.manual_seed(seed)
         self.model: Any = sentences.pretrained()
-        self.ddp = DistributedDataParallel(self.model, broadcast_buffers=False, gradient_as_bucket_view=True)
+        self.ddp = DistributedDataParallel(self.model, gradient_as_bucket_view=True)
         self.recipe, self.rank = sentences.Recipe(self.model, steps), distributed.get_rank()
         self.share, self.forward, self.backward, self._forward_end = 1.0, 0.0, 0.0, 0.0
         self.model.base_model.embeddings.LayerNorm.weight.register_hook(self._at_first_layer)
-        torch.manual_seed(2 * seed + self.rank)
 
     def _at_first_layer(self, _: Tensor) -> None:
         self.backward = time.perf_counter() - self._forward_end
@@ -62,9 +61,9 @@ class Plain:
 
 
 class Paced(Plain):
-    def __init__(self, seed: int, steps: int) -> None:
+    def __init__(self, seed: int, steps: int, **options: Any) -> None:
         super().__init__(seed, steps)
-        self.pace = uep.keep_pace(self.ddp)
+        self.pace = uep.keep_pace(self.ddp, **options)
 
     def step(self, examples: list[sentences.Example], collate: Collate) -> None:
         super().step(examples, collate)

@@ -13,10 +13,8 @@ from uep_torch.experiments import report
 from uep_torch.experiments.report import Record
 from uep_torch.pacing.controller import Controller, Timing
 
-from .measure import SCENARIOS, SPELL, path_of
+from .measure import NEVER_SAMPLING, SCENARIOS, SPELL, TARGET_LOSS, TO_THE_END, path_of
 from .remedies import REMEDIES
-
-TARGET_LOSS = 0.42
 
 
 def _load(path: Path) -> Any:
@@ -33,11 +31,14 @@ def step_times(out: Path) -> list[Record]:
     for scenario in SCENARIOS:
         if found := _load(path_of(out, scenario)):
             calm = _seconds(found.get("calm", found["plain DDP"]))
-            ratios = {name: _seconds(found[name]).sum() / calm.sum() for name in REMEDIES}
+            ratios = {name: _seconds(steps).sum() / calm.sum() for name, steps in found.items()}
             record = {"straggler": scenario, "calm step": f"{calm.mean() * 1e3:.0f} ms"}
-            for name, ratio in ratios.items():
-                error = (_seconds(found[name]) - ratio * calm).std(ddof=1) / calm.mean() / np.sqrt(len(calm))
-                record[name] = f"{ratio:.2f} ± {error:.2f}"
+            record |= dict.fromkeys([*REMEDIES, NEVER_SAMPLING], "-")
+            for name in record.keys() & found.keys():
+                misfit = _seconds(found[name]) - ratios[name] * calm
+                record[name] = (
+                    f"{ratios[name]:.2f} ± {misfit.std(ddof=1) / calm.mean() / len(calm) ** 0.5:.2f}"
+                )
             plain, paced = ratios["plain DDP"], ratios["keep_pace"]
             record["slowdown removed"] = f"{(plain - paced) / (plain - 1):.0%}" if "calm" in found else "-"
             sampled = [min(rank["share"] for rank in step["ranks"]) < 1 for step in found["keep_pace"]]
@@ -47,27 +48,26 @@ def step_times(out: Path) -> list[Record]:
 
 def epochs(out: Path, seeds: list[int]) -> list[Record]:
     """One epoch with a busy process beside rank 1."""
-    records: list[Record] = []
-    for name in REMEDIES:
-        if curves := [curve for seed in seeds if (curve := _load(path_of(out, name, seed)))]:
-            records.append({
-                "remedy": name,
-                "seeds": len(curves),
-                "accuracy": report.spread([curve[-1]["accuracy"] for curve in curves], ".3f"),
-                "loss": report.spread([curve[-1]["loss"] for curve in curves], ".3f"),
-                "epoch, s": report.spread([curve[-1]["seconds"] for curve in curves], ".0f"),
-                f"to a loss of {TARGET_LOSS}, s": report.time_to([_time_to(curve) for curve in curves]),
-                "slow rank's share": f"{statistics.fmean(curve[-1]['share'] for curve in curves):.2f}",
-            })  # fmt: skip
+    found, records = [each for seed in seeds if (each := _load(path_of(out, "epoch", seed)))], []
+    for name in REMEDIES if found else ():
+        curves = [each[name] for each in found]
+        record = {"remedy": name, "seeds": len(curves)}
+        for title, key in ((f"seconds to a loss of {TARGET_LOSS}", "seconds"), ("steps to it", "step")):
+            record[title] = report.time_to([_at_target(curve, key) for curve in curves])
+        record["slow rank's share"] = f"{statistics.fmean(curve[-1]['share'] for curve in curves):.2f}"
+        for title, key, form in (("epoch, s", "seconds", ".0f"), ("accuracy", "accuracy", ".3f")):
+            ends = [curve[-1][key] for curve in curves]
+            record[title] = report.spread(ends, form) if name in TO_THE_END else "-"
+        records.append(record)
     return records
 
 
-def _time_to(curve: list[dict[str, float]]) -> float | None:
+def _at_target(curve: list[dict[str, float]], key: str) -> float | None:
     """Interpolated between the evaluations on either side."""
     for before, after in zip([None, *curve], curve, strict=False):
         if after["loss"] <= TARGET_LOSS:
             ends = (after, before or after)
-            return float(np.interp(TARGET_LOSS, *([end[key] for end in ends] for key in ("loss", "seconds"))))
+            return float(np.interp(TARGET_LOSS, [end["loss"] for end in ends], [end[key] for end in ends]))
     return None
 
 

@@ -12,6 +12,13 @@ from torch import Tensor
 CHUNK = 1 << 19
 #: The start and the stop of a range of positions.
 Span = tuple[int, int]
+_NUMPY_DTYPES = {
+    torch.int64: np.int64,
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.complex64: np.complex64,
+    torch.complex128: np.complex128,
+}
 
 
 def chunk_elements(x: Tensor) -> int:
@@ -43,7 +50,7 @@ def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
     dtype = torch.int64 if is_index else torch.float32 if like.itemsize < 4 else like.dtype
     if isinstance(values, Tensor):
         return values.to(dtype)
-    host = torch.tensor(values, dtype=dtype, device="cpu")
+    host = torch.from_numpy(values.astype(_NUMPY_DTYPES[dtype]))  # several times quicker than `torch.tensor`
     if like.is_cpu:
         return host
     # Only a copy from pinned memory surely does not wait, and CUDA's allocator keeps that until it is read.

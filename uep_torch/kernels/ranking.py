@@ -70,16 +70,21 @@ def inner_order(a: Tensor, b: Tensor, norm: str) -> Tensor:
 
 def ranked_inner_weights(a: Tensor, b: Tensor) -> Ranked:
     """`inner_order` by the `l2` norm, with the weights."""
-    if helper.takes(a, b):
-        indices, weights = helper.native.index_order(a, b, True)
-        order = np.frombuffer(indices, np.int64)
-        return order, np.frombuffer(weights)[order]
-    return _ranked(_inner_weights(a, b, "l2"))
+    return _ranked_by_helper(a, b) if helper.takes(a, b) else _ranked(_inner_weights(a, b, "l2"))
 
 
 def ranked_rows(x: Tensor) -> Ranked:
     """The rows of a matrix from the largest `l2` norm down, with the norms."""
+    if helper.takes(transposed := x.t(), x):  # the inner indices of xᵀ·x weigh the squares of these norms
+        order, squares = _ranked_by_helper(transposed, x)
+        return order, np.sqrt(squares)
     return _ranked(norms(x, 1, "l2"))
+
+
+def _ranked_by_helper(a: Tensor, b: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    indices, weights = helper.native.index_order(a, b, True)
+    order = np.frombuffer(indices, np.int64)
+    return order, np.frombuffer(weights)[order]
 
 
 def _ranked(weights: Tensor) -> Ranked:

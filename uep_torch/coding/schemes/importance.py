@@ -86,7 +86,7 @@ class Importance(Sampler):
         if isinstance(copies, Tensor):
             gains = kernels.upload(table, deal.divisors).index_select(0, copies)
             return gains.div_(deal.divisors.clamp(max=1))
-        return table[copies] / np.minimum(deal.divisors, 1)  # a row that is due under one copy may get none
+        return table[copies] / np.minimum(deal.divisors, 1.0)  # a row that is due under one copy may get none
 
 
 @functools.lru_cache(1024)
