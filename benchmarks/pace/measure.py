@@ -107,7 +107,7 @@ class Rank:
         return dict(zip(("accuracy", "loss"), (totals / len(self.dev)).tolist(), strict=True))
 
     def epoch(self, seed: int) -> dict[str, list[dict[str, float]]]:
-        """One epoch with rank 1 slowed, in turns. Each is evaluated until it meets the target, and at the end."""
+        """One epoch in turns, with rank 1 slowed. Each is evaluated up to the target, and at the end."""
         batches = self.batches(seed)
         remedies = {name: kind(seed, len(batches)) for name, kind in REMEDIES.items()}
         seconds, shares, arrived = dict.fromkeys(remedies, 0.0), dict.fromkeys(remedies, 0.0), set()
