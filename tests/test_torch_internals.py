@@ -1,5 +1,7 @@
 """Each private part of torch must still tell the two cases apart."""
 
+import sys
+
 import pytest
 import torch
 from torch.autograd import forward_ad
@@ -56,6 +58,18 @@ def test_forward_hooks_are_seen():
         with register(print):
             assert torch_internals.has_forward_hooks(layer)
     assert not torch_internals.has_forward_hooks(layer)
+
+
+def test_collectives_are_counted(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    assert torch_internals.collectives_started() == 0
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    try:
+        before = torch_internals.collectives_started()
+        torch.distributed.all_reduce(torch.ones(1))
+        assert torch_internals.collectives_started() == before + 1
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 def test_padding_is_given_by_side_from_the_last_dimension():

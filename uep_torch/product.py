@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from . import observing
 from .analysis import chances
 from .backends import IN_PROCESS
-from .checks import check_operands, missing_device
+from .checks import check_operands, is_capturing, missing_device
 from .coding.plan import Outcome, Plan
 from .config import UEPConfig, config_or_default
 from .server import Server
@@ -63,7 +63,7 @@ def approximate(
         a_is_zero: Lets a lossy simulation multiply nothing, and draw its plan only for an observer.
     """
     (m, n), p = a.shape, b.shape[1]
-    if a.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+    if is_capturing(a):
         _require_capturable(config)
     skip = a_is_zero and config.backend == "simulated" and not config.lossless
     if not (m and n and p) or a.is_meta or (skip and not observing.observers):

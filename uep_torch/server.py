@@ -79,5 +79,7 @@ class Server:
         """Whether every simulated product is exact, whatever the draw."""
         if self.scheme.workers and self.waiting.deadline < math.inf:
             return False
+        if self.waiting.quorum < self.scheme.workers:  # the first replies may be ill-conditioned
+            return False
         sure_replies = int((self.waiting.arrivals.chances(math.inf, np.ones(1)) == 1).sum())
-        return self.scheme.surely_exact(min(sure_replies, self.waiting.quorum))
+        return self.scheme.surely_exact(sure_replies)

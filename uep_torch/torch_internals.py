@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 from torch.autograd import forward_ad
 
 
@@ -33,6 +33,19 @@ def in_transform() -> bool:
 def is_batched_gradient(grad: Tensor) -> bool:
     """Whether `is_grads_batched` made this gradient. It batches by an older vmap, which is no transform."""
     return torch._C._functorch.is_legacy_batchedtensor(grad)
+
+
+def collectives_started() -> int:
+    """How many collectives the default process group has begun, or 0 if it keeps no count.
+
+    Nothing public tells that a forward pass has waited for other ranks.
+    """
+    if not (distributed.is_available() and (group := distributed.group.WORLD)):
+        return 0
+    try:
+        return group._get_sequence_number_for_group()
+    except RuntimeError:
+        return 0
 
 
 class Conv2d(nn.Conv2d):

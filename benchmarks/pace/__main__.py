@@ -25,9 +25,15 @@ if __name__ == "__main__":
     for name in ("train.tsv", "dev.tsv"):
         sentences.read(arguments.folder / name)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    if arguments.parts:
-        with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(measure.run, (arguments, cores, Path(folder, "store").as_uri()), 2)
+    tasks = {"steps": list(measure.SCENARIOS), "epochs": arguments.seeds}
+    for task in (task for part in arguments.parts for task in tasks[part]):
+        if not (path := measure.path_of(arguments.out, task)).exists():
+            # In new processes each time, which give their models' memory back.
+            with tempfile.TemporaryDirectory() as folder:
+                torch.multiprocessing.spawn(
+                    measure.run, (task, arguments, cores, Path(folder, "store").as_uri()), 2
+                )
+            print(f"measured {path.stem}", flush=True)
     results.plot(arguments.out)
     out = arguments.out
     for records in (results.step_times(out), results.epochs(out, arguments.seeds), results.at_scale(out)):

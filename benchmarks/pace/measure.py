@@ -1,4 +1,4 @@
-"""What each of the two ranks runs. Rank 0 saves every measurement as it ends, and a saved one is skipped."""
+"""What each of the two ranks runs. Rank 0 saves what they measured."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = {
-    "no straggler": Scenario(spells=3),
+    "no straggler": Scenario(spells=15),
     "busy process, light": Scenario(4, (1,)),
     "busy process, heavy": Scenario(2, (1,)),
     "busy process, moving": Scenario(2, (1, None, 0, 1), spells=4),
@@ -48,8 +48,8 @@ EPOCH_NICENESS = 2
 TO_THE_END = ("plain DDP", "keep_pace")
 
 
-def path_of(out: Path, *names: object) -> Path:
-    return out / (", ".join(map(str, names)) + ".json")
+def path_of(out: Path, task: str | int) -> Path:
+    return out / (f"{task}.json" if isinstance(task, str) else f"epoch, {task}.json")
 
 
 def in_turn(remedies: dict[str, Plain], step: int) -> list[tuple[str, Plain]]:
@@ -85,8 +85,10 @@ class Rank:
     def steps(self, scenario: Scenario) -> dict[str, list[dict[str, Any]]]:
         """The remedies take turns on each batch. So does plain DDP with no busy process, as "calm"."""
         count, busy = WARM_UP + SPELL * scenario.spells, scenario.places != (None,)
-        remedies = {name: kind(0, count) for name, kind in REMEDIES.items()}
-        if scenario == SCENARIOS["no straggler"]:
+        if busy or scenario.uneven:
+            remedies = {name: kind(0, count) for name, kind in REMEDIES.items()}
+        else:  # an overhead of a few per cent takes many steps to measure, so the rivals sit out
+            remedies = {name: REMEDIES[name](0, count) for name in TO_THE_END}
             remedies[NEVER_SAMPLING] = Paced(0, count, least_share=1)
         turns = {**remedies, **({"calm": remedies["plain DDP"]} if busy else {})}
         found: dict[str, list[dict[str, Any]]] = {name: [] for name in turns}
@@ -134,21 +136,15 @@ class Rank:
         return curves
 
 
-def run(rank: int, arguments: argparse.Namespace, cores: list[int], store: str) -> None:
+def run(rank: int, task: str | int, arguments: argparse.Namespace, cores: list[int], store: str) -> None:
+    """Measure a scenario, or the epoch of a seed."""
     os.sched_setaffinity(0, {cores[rank]})
     os.environ.update(GLOO_SOCKET_IFNAME="lo", TOKENIZERS_PARALLELISM="false")
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=2)
     own = Rank(rank, arguments, cores)
-    work: dict[Path, Any] = {}
-    if "steps" in arguments.parts:
-        work |= {path_of(arguments.out, name): (own.steps, each) for name, each in SCENARIOS.items()}
-    if "epochs" in arguments.parts:
-        work |= {path_of(arguments.out, "epoch", seed): (own.epoch, seed) for seed in arguments.seeds}
-    for path, (measure, *inputs) in work.items():
-        if not path.exists():
-            found = measure(*inputs)
-            if rank == 0:
-                write_text(path, json.dumps({"format_version": FORMAT_VERSION, "found": found}))
-                print(f"measured {path.stem}", flush=True)
+    found = own.steps(SCENARIOS[task]) if isinstance(task, str) else own.epoch(task)
+    if rank == 0:
+        text = json.dumps({"format_version": FORMAT_VERSION, "found": found})
+        write_text(path_of(arguments.out, task), text)
     distributed.destroy_process_group()

@@ -118,6 +118,21 @@ def test_a_quorum_counts_exactly_and_outlasts_no_dead_worker(client):
     assert product(backend, scheme="importance", quorum=4, slowdowns=dead, omega=1e6)[1].replies == 2
 
 
+def test_importance_is_unbiased_from_the_first_real_reply(client):
+    a, backend = A * torch.logspace(1, -1, 20), uep.DaskBackend(client)
+    config = uep.UEPConfig(scheme="importance", grid=(2, 2), workers=3, quorum=1, backend=backend)
+    found = torch.stack([uep.matmul(a, B, config) for _ in range(150)])
+    error = found.std(0) / math.sqrt(len(found))
+    # Real timing cannot be seeded, so the bound is wide.
+    assert ((found.mean(0) - a @ B).abs() <= 6 * error).all() and error.norm() < 0.1 * (a @ B).norm()
+
+
+def test_a_quorum_that_is_too_small_is_named(client, monkeypatch):
+    monkeypatch.setattr(dask_backend, "EMPTY_RUN", 1)
+    with pytest.warns(UserWarning, match="from 3 replies; raise the quorum"):
+        product(client, scheme="mds", quorum=3)
+
+
 def test_a_users_scheme_runs_on_real_workers(client, halves):
     torch.testing.assert_close(product(client, scheme="halves")[0], A @ B)
 

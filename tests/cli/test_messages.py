@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 from uep_torch.cli.flags import SCHEME_LINES
 from uep_torch.experiments import naming, settings_file
 from uep_torch.experiments.settings import Settings
+from uep_torch.experiments.training.inputs import Inputs
 from uep_torch.experiments.training.progress import Progress
 from uep_torch.registry import BUILT_IN
 
@@ -105,6 +106,41 @@ def test_a_hopeless_run_is_warned_of_and_both_suggestions_work(uep_command, flag
             SHORT, flags.removesuffix("--quorum 5"), remedy, f"--run-dir {number}"
         )
         assert json.loads(Path(f"{number}/summary.json").read_text())["recovered"] > 0.08
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"scheme": "uncoded", "tmax": 0.05}, "almost nothing"),
+        ({"scheme": "mds", "quorum": 3, "backend": "dask"}, "Try --quorum 9."),
+        ({"scheme": "importance", "quorum": 1, "last_weight_scheme": "mds"}, "Warning for the last layer"),
+        ({"scheme": "importance", "quorum": 1, "last_weight_scheme": "uncoded"}, "--last-weight-scheme same"),
+    ],
+)
+def test_other_ways_to_lose_a_gradient_are_told_of(fields, words):
+    assert words in Inputs.read(Settings.of(offline=True, **fields)).notices()[-1]
+
+
+@pytest.mark.parametrize("scheme", ["uncoded", "repetition", "now", "ew"])
+def test_the_papers_shortest_deadline_is_not_hopeless(scheme):
+    assert "Warning" not in str(Inputs.read(Settings.of(offline=True, scheme=scheme, tmax=0.25)).notices())
+
+
+def test_runs_on_two_data_sets_are_kept_apart(uep_command, tiny_mnist):
+    compare, own = (
+        "compare --offline --max-steps 1 --schemes exact --seeds 0 --jobs 1",
+        ("--data-dir", tiny_mnist),
+    )
+    uep_command(compare)
+    assert "exact-idx-" in uep_command(compare, *own)
+    uep_command(SHORT, *own)
+    uep_command(SHORT)
+    assert "-idx-" in uep_command(SHORT, *own, "--resume")
+
+
+def test_evaluations_at_one_simulated_time_are_all_logged(uep_command, events):
+    uep_command("train mnist --offline --scheme exact --max-steps 3 --eval-every 1 --run-dir a")
+    assert len(events("a")["by_simulated_time/test_accuracy"]) == 3
 
 
 def test_too_many_dead_workers_are_named_as_the_cause(uep_command):

@@ -57,6 +57,11 @@ def test_analysis_gives_the_binomial_tail():
     assert [uep.analysis.decoding_probabilities(config, received=n)[0] for n in (16, 17)] == [0, 1]
 
 
+def test_only_all_replies_count_as_lossless():
+    cases = [{"tmax": math.inf}, {"quorum": 17}, {"tmax": math.inf, "slowdowns": (math.inf,) * 6}]
+    assert [uep.UEPConfig(scheme="matdot", **fields).lossless for fields in cases] == [True, False, False]
+
+
 def test_too_few_workers_are_refused():
     with pytest.raises(ValueError, match="at least 17"):
         uep.UEPConfig(scheme="matdot", workers=16)

@@ -69,4 +69,8 @@ def test_every_scheme_counts_exactly_its_quorum(scheme):
 def test_a_product_that_decodes_before_its_quorum_ends_then():
     times = [[each.time for each in outcomes(50, scheme="mds", quorum=quorum)] for quorum in (9, 12)]
     assert times[0] == times[1]
-    assert [uep.UEPConfig(scheme="mds", quorum=quorum).lossless for quorum in (8, 9)] == [False, True]
+    assert [uep.UEPConfig(scheme="mds", quorum=quorum).lossless for quorum in (8, 9, 15)] == [
+        False,
+        False,
+        True,
+    ]

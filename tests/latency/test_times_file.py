@@ -58,6 +58,14 @@ def test_any_usual_encoding_is_read(encoding):
         "host,latency\na,0.5\nhost,latency\nb,1.25\nc,inf",
         "Exported,2026-03-01\nRows,3\nid,host,latency\n8,a,0.5\n3,b,1.25\n5,c,inf",
         "# bytes latency\n70 0.5\n90 1.25\n80 inf",
+        "epoch,epoch_time,loss\n1,0.5,0.9\n2,1.25,0.5\n3,inf,0.3",
+        "Cold start time,Memory\n0.5,128\n1.25,512\ninf,256",
+        "round_trip,bytes\n0.5,128\n1.25,512\ninf,256",
+        "time to finish\n0.5\n1.25\ninf",
+        "worker,finish_time\n7,0.5\n2,1.25\n3,inf",
+        "start_time,end_time,v\n3.5,4,0.5\n1.5,2.75,1.25\n2,9,inf",
+        "host,op,latency,cpu\na,sum,0.5,45%\nb,add,1.25,52%\nc,max,inf,61%",
+        "host,latency\na,0.5\nb,1.25\nc,inf\nTotal duration,1.75\nAvg.,0.875",
         "#,latency\n#7,0.5\n#9,1.25\n#8,inf",
         "| host | time |\n|---|---|\n| a | 0.5 |\n| b | 1.25 |\n| c | inf |",
     ],
@@ -75,6 +83,9 @@ def test_times_are_read_as_people_save_them(text):
         ("O.5\n0.6", "line 1"),
         ("host,latency\na,refused\nb,0.6", "line 2: 'refused'"),
         ("host,latency\na,\nb,0.6", "line 2: ''"),
+        ("host,latency\nus-east,refused\nb,0.6", "line 2: 'refused'"),
+        ("host,latency\na,1\nb,2\nSTDEV,0.7", "line 4.*sum up"),
+        ("per step,bytes\n0.5,128\n1.25,512", "which column"),
         ("node-a,refused\nnode-b,0.6\nnode-c,0.7", "line 1: 'refused'"),
         ("host,latency\na,1\nb,2\nmax,7", "line 4.*sum up"),
         ("host,latency\na,1\nSubtotal,1\nb,2", "line 3.*sum up"),
@@ -118,8 +129,11 @@ def test_saved_times_come_back_and_nothing_is_overwritten():
 
 
 @pytest.mark.parametrize("header", ["", "host,latency\n", "Report\n\nhost,v\n"])
-def test_failures_in_the_first_rows_are_kept(header):
-    assert read(header + "a,timeout\nb,error\nc,0.9") == (math.inf, math.inf, 0.9)
+@pytest.mark.parametrize(
+    "rows", ["a,timeout\nb,error", "a,timed out\nb,TIMED_OUT", "us-east,time-out\nms-1,failed"]
+)
+def test_failures_in_the_first_rows_are_kept(header, rows):
+    assert read(header + rows + "\nc,0.9") == (math.inf, math.inf, 0.9)
 
 
 def test_a_unit_in_a_header_rescales_nothing():

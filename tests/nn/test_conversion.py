@@ -111,6 +111,11 @@ def test_other_matmul_weights_are_named_and_never_shown_to_the_filter():
     )
 
 
+def test_a_head_is_no_norm_whatever_it_is_called():
+    with pytest.warns(UserWarning, match="1.weight: NormHead"):
+        uep.convert(nn.Sequential(nn.Linear(2, 2), type("NormHead", (Own,), {})(weight=(9, 2))))
+
+
 def test_tables_norms_and_convolutions_that_were_not_asked_for_are_no_cause():
     tables = Own(
         class_token=(1, 1, 4), pos_embed=(5, 4), relative_position_bias_table=(9, 2), gamma=(4, 1, 1)

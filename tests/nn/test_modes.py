@@ -6,6 +6,7 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 from torch.utils.checkpoint import checkpoint
 
 import uep_torch as uep
@@ -156,6 +157,14 @@ def test_a_symbolic_trace_still_codes_and_follows_the_mode(case, training, part)
         found.append(gradients(each, x)[0])
     assert torch.equal(*found) and not torch.allclose(found[0], gradients(plain, x)[0])
     torch.testing.assert_close(gradients(traced.eval(), x)[0], gradients(plain, x)[0])
+
+
+def test_a_symbolic_trace_leaves_hooks_to_run_with_the_model():
+    model, seen = uep.convert(torch.nn.Sequential(torch.nn.Linear(4, 4)), LOSSY), []
+    prune.l1_unstructured(model[0], "weight", 0.5)
+    model[0].register_forward_hook(lambda layer, inputs, output: seen.append(output))
+    output = torch.fx.symbolic_trace(model)(x := torch.randn(2, 4))
+    assert len(seen) == 1 and seen[0] is output and torch.equal(output, model(x))
 
 
 def test_the_custom_ops_are_kept_out_of_cuda_graphs():

@@ -86,6 +86,26 @@ def in_a_loop():
         found["fsdp"] = str(error)
 
 
+def with_a_collective_in_the_forward_pass():
+    model, pace = paced()
+    with (
+        model.module[1].register_forward_hook(lambda *_: dist.barrier()),
+        warnings.catch_warnings(record=True, action="always") as warned,
+    ):
+        step(model, 1.4)
+    found["collective"] = pace.share, str(warned[0].message), (step(model, 1.4), pace.share)[1]
+    pace.remove()
+
+
+def compiled():
+    inner = torch.compile(nn.Sequential(nn.Linear(4, 6), nn.Linear(6, 3)).double(), backend="aot_eager")
+    model = DistributedDataParallel(inner)
+    pace = uep.keep_pace(model)
+    inner.register_forward_pre_hook(clock.tick)
+    found["compiled"] = [(step(model, slowness), pace.share) for slowness in [1] * 5 + [1.4]][-1]
+    pace.remove()
+
+
 def in_frameworks():
     import lightning
     import transformers
@@ -133,7 +153,9 @@ def after_the_others_exit():
 
 warnings.simplefilter("ignore")
 in_a_loop()
+with_a_collective_in_the_forward_pass()
 if size == 2:
+    compiled()
     in_frameworks()
 after_the_others_exit()
 torch.save(found, f"rank{rank}.pt")

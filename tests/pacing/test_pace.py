@@ -92,6 +92,35 @@ def test_several_forward_passes_count_together_and_evaluation_not_at_all(clock):
     assert pace.slowness == pytest.approx(2)
 
 
+def test_a_backward_pass_inside_the_models_call_is_paced(clock):
+    class Manual(nn.Sequential):
+        def forward(self, x):
+            super().forward(x).sum().backward()
+
+    model = Manual(*clock.model())
+    pace = uep.keep_pace(model, deadline=3)
+    for clock.slowness in (1, 1, 1, 1, 1.5):
+        model(X)
+    assert pace.slowness == pytest.approx(1.5) and pace.share < 1
+
+
+def test_the_wait_between_two_backward_passes_is_not_timed(clock):
+    model = clock.model()
+    pace = uep.keep_pace(model, deadline=6)
+    for _ in range(5):
+        for loss in (model(X).sum(), model(X).sum()):
+            loss.backward()
+            clock.now += 100
+    assert (pace.share, pace.slowness) == pytest.approx((1, 1))
+
+
+def test_a_cuda_graph_capture_is_refused(monkeypatch):
+    uep.keep_pace(layer := nn.Linear(4, 2).double(), deadline=1)
+    monkeypatch.setattr(pace_module, "is_capturing", lambda _: True)
+    with pytest.raises(RuntimeError, match="cannot be captured"):
+        layer(X)
+
+
 @pytest.mark.parametrize("reentrant", [True, False])
 def test_checkpointing(clock, reentrant):
     model = clock.model()

@@ -1,5 +1,6 @@
 """Real gloo processes on 127.0.0.1. A deadlock would show as a timeout of the fixture."""
 
+import socket
 import threading
 import types
 from pathlib import Path
@@ -54,8 +55,13 @@ def test_no_thread_is_left_and_fsdp_is_refused(ranks):
     assert all(found["threads left"] == 0 and "sharded by FSDP" in found["fsdp"] for found in ranks)
 
 
-@pytest.mark.parametrize("framework", ["Trainer", "Lightning"])
-def test_inside_a_framework(two, framework):
+def test_a_step_whose_forward_pass_holds_a_collective_is_exact_and_warned_of(ranks):
+    during, warning, after = ranks[-1]["collective"]
+    assert after < during == 1 and "waits for other ranks" in warning
+
+
+@pytest.mark.parametrize("framework", ["Trainer", "Lightning", "compiled"])
+def test_inside_a_framework_or_compiled(two, framework):
     (first, on_time), (second, late) = (found[framework] for found in two)
     assert torch.equal(first, second) and late < on_time == 1
 
@@ -82,3 +88,20 @@ def test_a_store_that_fails_never_blocks_a_step(monkeypatch, fault):
     thaw.set()
     mine.close()
     assert not mine._thread[0].is_alive()
+
+
+def test_ranks_exchange_through_a_tcp_store_until_its_host_exits(monkeypatch):
+    monkeypatch.setattr(peers, "INTERVAL", 0)
+    listener = socket.create_server(("127.0.0.1", 0))
+    address = listener.getsockname()
+    host = torch.distributed.TCPStore(*address, is_master=True, master_listen_fd=listener.detach())
+    store = torch.distributed.PrefixStore("group", torch.distributed.TCPStore(*address))
+    mine = peers.Peers(types.SimpleNamespace(rank=lambda: 1, size=lambda: 2, get_group_store=lambda: store))
+    store.set(mine._keys[0], "1.5 1")
+    mine.post(2.0)
+    mine._thread[0].join()
+    assert mine.deadline(2.0) == 1.5
+    del host
+    mine.post(2.0)
+    mine._thread[0].join()
+    assert mine.error and mine.deadline(2.0) is None

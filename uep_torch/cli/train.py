@@ -14,7 +14,8 @@ from .flags import add_plugin, add_settings, description, given_settings, nearby
 
 
 def _examples(task: str) -> list[str]:
-    flags = ("--scheme ew --tmax 0.5", "--scheme importance --quorum 1 --lr 0.1", "--run-dir DIR --resume")
+    sampled = "--last-weight-scheme same" if "last_weight_scheme" in TASKS[task] else "--lr 0.1"
+    flags = ("--scheme ew --tmax 0.5", f"--scheme importance --quorum 1 {sampled}", "--run-dir DIR --resume")
     return [f"uep train {task} {each}" for each in flags]
 
 

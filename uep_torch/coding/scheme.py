@@ -118,8 +118,8 @@ class Scheme(ABC):
         return None if None in chances else np.array(chances, dtype=float)[:, None]
 
     def surely_exact(self, received: int) -> bool:
-        """Whether any `received` replies give the exact product."""
-        return self.exact_or_lost and self.chance(received) == 1
+        """Whether any `received` replies give the exact product. `chance` may ignore ill-conditioned sets."""
+        return self.exact_or_lost and received == self.workers and self.chance(received) == 1
 
     def work(self, shape: Shape | None, kind: str) -> tuple[float, ...]:
         """The multiply-adds of each task, in blocks' work. No shape means one that divides evenly."""

@@ -173,9 +173,15 @@ def _column(
                 last.append(row)
     except csv.Error:
         raise LineError(rows.line_num + offset, "cannot be read; check its quotes") from None
+    # A column of percentages or of operations' names holds no labels.
+    usual = {
+        i for i, cell in enumerate(layout.rows[0]) if cell.endswith("%") or summaries.LABEL.fullmatch(cell)
+    }
     for position, row in enumerate(last, len(found) - len(last)):
-        others = [cell.strip() for i, cell in enumerate(row) if i != index and cell.strip()]
-        if label := next(filter(summaries.LABEL.fullmatch, others), None):
+        others = {i: cell.strip() for i, cell in enumerate(row) if i != index and cell.strip()}
+        if label := next(
+            (c for i, c in others.items() if i not in usual and summaries.LABEL.fullmatch(c)), None
+        ):
             labels[position] = label
         elif not others and position == len(found) - 1 and sum(map(bool, layout.rows[0])) > 1:
             labels[position] = ""

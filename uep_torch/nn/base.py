@@ -99,6 +99,13 @@ class CodedLayer(nn.Module):
     def _draw_seed(self) -> Tensor:
         return draw_seed()
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if args and isinstance(args[0], Proxy):  # a leaf, as the plain layer is, so that no hook is traced
+            return args[0].tracer.create_proxy(
+                "call_module", args[0].tracer.path_of_module(self), args, kwargs
+            )
+        return super().__call__(*args, **kwargs)
+
     @torch.jit.unused
     def _dispatch(self, input: Tensor) -> Tensor:
         """The forward pass, with coded gradients unless torch's own are wanted, or are the same."""
@@ -129,14 +136,17 @@ class CodedLayer(nn.Module):
         if self._gradients.lossless or not (torch.is_grad_enabled() and isinstance(input, Tensor)):
             return True
         if input.is_nested or input.is_mkldnn:
-            problem = "a nested or MKL-DNN tensor. Pass an ordinary padded one"
+            problem = (
+                "a nested or MKL-DNN tensor. Pass an ordinary padded one, or leave this layer unconverted"
+            )
         elif hasattr(input, "device_mesh") or hasattr(weight, "device_mesh"):
-            problem = "a DTensor, since tensor-parallel ranks would lose different blocks. Use DDP or FSDP2"
+            problem = (
+                "a DTensor, since tensor-parallel ranks would lose different blocks, in the layers that they "
+                "replicate too. Use DDP or FSDP2, or revert the whole model"
+            )
         else:
             return False
-        raise TypeError(
-            f"a UEP layer that may lose blocks cannot take {problem}, or leave this layer unconverted"
-        )
+        raise TypeError(f"a UEP layer that may lose blocks cannot take {problem}")
 
     def _call_in_graph(self, input: Any, proxy: Any) -> Any:
         """Have `torch.fx` record a call of this layer, so that a traced model follows its mode."""

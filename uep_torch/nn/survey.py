@@ -19,7 +19,7 @@ from .linear import UEPLinear
 Filter = Callable[[nn.Module, str], bool]
 _NAMES_SHOWN = 4
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-_TABLE_CLASS = re.compile(r"Embedding|Norm")
+_TABLE_CLASS = re.compile(r"(Embedding|Norm)(?!.*(Head|Linear|Dense|Proj|Classif|M[lL][pP]))")
 _TABLE_NAME = re.compile(r"(\b|_)(pos|position\w*|emb|embed\w*|bias\w*|tokens?|latents|queries)(\b|_)")
 
 

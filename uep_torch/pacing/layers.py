@@ -28,7 +28,7 @@ class Pacer(Protocol):
     rank: int
     decision: Decision
 
-    def enter_backward(self) -> None: ...
+    def enter_backward(self, layer: object) -> None: ...
 
     def leave_backward(self) -> None: ...
 
@@ -58,7 +58,7 @@ class PacedGradients(Gradients):
         return "keep_pace"
 
     def begin(self, wanted: Sequence[bool]) -> bool:
-        self.pacer.enter_backward()
+        self.pacer.enter_backward(self)
         if self.pacer.decision.share < 1:
             return False
         for kind in itertools.compress(("input_grad", "weight_grad"), wanted) if observing.observers else ():

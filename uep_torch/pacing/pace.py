@@ -15,7 +15,7 @@ import torch
 from torch import distributed, nn
 
 from .. import torch_internals
-from ..checks import is_number, is_positive
+from ..checks import is_capturing, is_number, is_positive
 from ..nn.base import CodedLayer
 from ..nn.conversion import require_module
 from ..nn.survey import Filter, survey, warning_for
@@ -96,15 +96,23 @@ def _require_suitable(model: nn.Module) -> None:
 
 @dataclasses.dataclass
 class _Step:
-    """The forward passes since the last backward pass, and then their own."""
+    """The forward passes since the last backward pass, and then their own backward passes.
+
+    Attributes:
+        passed: The layers that the latest backward pass has been through.
+        waited: A forward pass held a collective, so its time is not this rank's own.
+    """
 
     forwards: list[Span] = dataclasses.field(default_factory=list)
-    backward: Span | None = None
+    backwards: list[Span] = dataclasses.field(default_factory=list)
+    passed: set[object] = dataclasses.field(default_factory=set)
     share: float = 1.0
+    waited: bool = False
 
-    def forward_seconds(self) -> float | None:
-        seconds = [span.seconds() for span in self.forwards]
-        return None if None in seconds else sum(filter(None, seconds))
+
+def _total_seconds(spans: list[Span]) -> float | None:
+    seconds = [span.seconds() for span in spans]
+    return None if None in seconds else sum(filter(None, seconds))
 
 
 class Pace:
@@ -126,6 +134,7 @@ class Pace:
         self._step, self._unfinished = _Step(), collections.deque[_Step](maxlen=64)
         self._last_forward, self._depth, self._late_steps = 0.0, 0, 0
         self._timing: Span | None = None
+        self._collectives = 0
         self._warned: set[str] = set()
         for layer in layers:
             layer.follow(self)
@@ -158,18 +167,34 @@ class Pace:
             return
         if self._random is None:
             self._start()
-        if self._step.backward:
+        if is_capturing(weight := next(self._layers[0].parameters())):
+            raise RuntimeError(
+                "a paced model cannot be captured in a CUDA graph, which would replay one share for ever. "
+                "Leave keep_pace out, or use torch.compile(mode='reduce-overhead') on the inner model"
+            )
+        if self._step.backwards:
             self._unfinished.append(self._step)
             self._step = _Step()
         self._learn()
-        self._timing = Span(next(self._layers[0].parameters()).device)
+        self._timing, self._collectives = Span(weight.device), torch_internals.collectives_started()
         self._step.forwards.append(self._timing)
 
     def _leave_forward(self) -> None:
         self._depth = max(0, self._depth - 1)
-        if self._timing and not self._depth:
-            self._timing.stop()
-            self._timing = None
+        if not self._depth:
+            self._stop_timing()
+
+    def _stop_timing(self) -> None:
+        if self._timing is None:
+            return
+        self._timing.stop()
+        self._timing = None
+        if torch_internals.collectives_started() != self._collectives:
+            self._step.waited = True
+            self._warn_once(
+                "stays exact in every step whose forward pass waits for other ranks, as all_gather and "
+                "Lightning's log(sync_dist=True) do; give keep_pace a part of the model that does not"
+            )
 
     def _start(self) -> None:
         """At the first step, since a framework may wrap the model and join the group after our call."""
@@ -189,18 +214,19 @@ class Pace:
         """Take in the steps that the device has finished, and tell the other ranks."""
         while self._unfinished:
             step = self._unfinished[0]
-            forward, backward = step.forward_seconds(), step.backward and step.backward.seconds()
+            forward, backward = _total_seconds(step.forwards), _total_seconds(step.backwards)
             if forward is None or backward is None:
                 break
             self._unfinished.popleft()
-            self._last_forward = forward
-            self._controller.learn(Timing(forward, backward, step.share))
+            if not step.waited:
+                self._last_forward = forward
+                self._controller.learn(Timing(forward, backward, step.share))
         if self._peers and (seconds := self._controller.exact_time()):
             self._peers.post(seconds)
         if self._peers and self._peers.error:
             self._warn_once("lost the process group's store, so it stays exact from now on")
 
-    def enter_backward(self) -> None:
+    def enter_backward(self, layer: object) -> None:
         """A layer starts its backward pass. The first of a step fixes the share."""
         step = self._step
         if not step.forwards:
@@ -208,24 +234,33 @@ class Pace:
                 "saw a backward pass with no call of the model in training mode, so it stays exact; "
                 "call model(...), and not its forward or its parts"
             )
-        elif step.backward is None:
-            forward, deadline = step.forward_seconds(), self._deadline
-            if self._peers:
-                deadline = self._peers.deadline(self._controller.exact_time())
-            self.decision = self._controller.decide(
-                self._last_forward if forward is None else forward, deadline
+            return
+        if not step.backwards:
+            self._stop_timing()  # under Lightning's manual optimization, the model's call is still open
+            self._decide(step)
+        # A layer that comes again may start another pass. The all-reduce in between must not be timed.
+        if not step.backwards or layer in step.passed:
+            step.backwards.append(Span(step.forwards[0].device))
+            step.passed.clear()
+        step.passed.add(layer)
+
+    def _decide(self, step: _Step) -> None:
+        forward = _total_seconds(step.forwards)
+        deadline = self._peers.deadline(self._controller.exact_time()) if self._peers else self._deadline
+        self.decision = self._controller.decide(
+            self._last_forward if forward is None else forward, None if step.waited else deadline
+        )
+        step.share = self.share
+        self._late_steps = self._late_steps + 1 if self.decision.beyond_help else 0
+        if self._late_steps == PATIENCE:
+            self._warn_once(
+                "is still late, and sampling can save it no more time; give it a smaller batch, lower "
+                "least_share, or replace its device"
             )
-            step.share, step.backward = self.share, Span(step.forwards[0].device)
-            self._late_steps = self._late_steps + 1 if self.decision.beyond_help else 0
-            if self._late_steps == PATIENCE:
-                self._warn_once(
-                    "is still late, and sampling can save it no more time; give it a smaller batch, lower "
-                    "least_share, or replace its device"
-                )
 
     def leave_backward(self) -> None:
-        if self._step.backward:
-            self._step.backward.stop()
+        if self._step.backwards:
+            self._step.backwards[-1].stop()
 
     def draw(self) -> int:
         assert self._random

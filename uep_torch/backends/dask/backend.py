@@ -188,12 +188,15 @@ class DaskBackend(Backend):
 
     def _watch_for_empty_run(self, server: Server, outcome: Outcome) -> None:
         self._empty_run = 0 if outcome.parts else self._empty_run + 1
-        if self._empty_run == EMPTY_RUN:
+        if self._empty_run != EMPTY_RUN:
+            return
+        if len(outcome.replies) >= server.waiting.quorum or server.waiting.deadline == math.inf:
+            advice = f"from {len(outcome.replies)} replies; raise the quorum, or add workers"
+        else:
             seen = [seconds for seconds in self._connected().recent_times.copy() if seconds < math.inf]
             tmax = server.waiting.deadline
             suggested = max(2 * tmax, 2 * float(np.quantile(seen, 0.9)) if seen else 0.1)
-            warnings.warn(
-                f"the last {EMPTY_RUN} products recovered nothing by tmax={tmax:g} s; "
-                f"try tmax={suggested:.2g}, or time the cluster with DaskBackend.measure",
-                stacklevel=2,
+            advice = (
+                f"by tmax={tmax:g} s; try tmax={suggested:.2g}, or time the cluster with DaskBackend.measure"
             )
+        warnings.warn(f"the last {EMPTY_RUN} products recovered nothing {advice}", stacklevel=2)

@@ -66,6 +66,6 @@ def _placed(settings: Settings, folder: Path, swept: Collection[str]) -> Setting
 
     if changes(usual) is None:
         is_there = changes(old) == set() and not ("epochs" in swept and folder_of(old).is_extended_by(old))
-        return old if is_there else usual
+        return old if is_there and not folder_of(old).has_other_data(old) else usual
     taken = (changes(usual) or set()) - naming.NAMED_IF_SWEPT - {"latency"}
     return placed(settings, folder.with_name(f"{folder.name}-2") / seed) if taken else usual

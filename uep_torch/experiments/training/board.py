@@ -6,6 +6,7 @@ starts a new file, with the points that the earlier ones lack.
 
 from __future__ import annotations
 
+import collections
 import itertools
 import statistics
 import time
@@ -36,7 +37,7 @@ class Board:
     def __init__(self, folder: Path, settings: Settings) -> None:
         earlier = sorted(folder.glob("events.out.tfevents.*"))
         events = (event for path in earlier for event in LegacyEventFileLoader(str(path)).Load())
-        self.last_step = {value.tag: event.step for event in events for value in event.summary.value}
+        self.to_skip = collections.Counter(value.tag for event in events for value in event.summary.value)
         # TensorBoard reads a folder's files in the order of their names, which start with a time.
         stamps = [int(stamp) + 1 for path in earlier if (stamp := path.name.split(".")[3]).isdecimal()]
         path = folder / f"events.out.tfevents.{max([int(time.time()), *stamps])}.uep"
@@ -86,9 +87,9 @@ class Board:
         self._add([Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()], round(step))
 
     def _add(self, values: Sequence[Summary.Value], step: int) -> None:
-        """Write the values whose tags have not come as far as this step."""
-        if new := [value for value in values if step > self.last_step.get(value.tag, -1)]:
-            self.last_step.update((value.tag, step) for value in new)
+        """Write the values that the earlier files lack. A tag's points always come in the same order."""
+        self.to_skip.subtract(value.tag for value in values)
+        if new := [value for value in values if self.to_skip[value.tag] < 0]:
             event = Event(wall_time=time.time(), step=step, summary=Summary(value=new))
             self.writer.write(event.SerializeToString())
 

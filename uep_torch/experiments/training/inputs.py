@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from ..errors import UserError
 from ..settings import CLUSTER, Settings
 from .outlook import warning_for
 from .progress import Status
-from .run_folder import RunFolder
+from .run_folder import RunFolder, is_same_dataset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,11 +61,24 @@ class Inputs:
                 f"Every epoch is exact, and {settings.scheme!r} is never used: the warm-up counts as "
                 f"{settings.warmup_epochs} epochs. Add --warmup-epochs 0, or more --epochs."
             )
-        if settings.waits and "latency" not in naming.ignored(settings):
-            notices.append(describe_latency(settings.latency))
-            if warning := warning_for(self.config.server):
-                notices.append(f"Warning for {naming.run_name(settings)}: {warning}")
+        if settings.waits:
+            notices += self._notices_on_waiting()
         return list(filter(None, notices))
+
+    def _notices_on_waiting(self) -> Iterator[str | None]:
+        settings, name = self.settings, naming.run_name(self.settings)
+        if knows_latency := "latency" not in naming.ignored(settings):
+            yield describe_latency(settings.latency)
+        last = settings.last_weight_config(self.config)
+        if warning := warning_for(self.config.server, knows_latency=knows_latency):
+            yield f"Warning for {name}: {warning}"
+        elif last and (warning := warning_for(last.server, knows_latency=knows_latency)):
+            yield f"Warning for the last layer of {name}, whose weight gradient is {last.scheme}: {warning}"
+        elif last and last.quorum and not last.lossless:
+            yield (
+                f"The last layer's weight gradient is {last.scheme}, and stops at the quorum too. "
+                f"Add --last-weight-scheme same to give it {settings.scheme}."
+            )
 
     def binding(self) -> dict[str, Any]:
         """The part of the fingerprint that has an effect on the run."""
@@ -82,8 +96,8 @@ class Inputs:
 
 def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path) -> None:
     """Refuse what is stored at `path` if it was made from other inputs."""
-    if saved.get("dataset") == "mnist-custom" and fingerprint["dataset"].startswith("idx-"):
-        saved = {**saved, "dataset": fingerprint["dataset"]}  # format 1 had one name for all such sets
+    if is_same_dataset(saved.get("dataset"), fingerprint["dataset"]):
+        saved = {**saved, "dataset": fingerprint["dataset"]}
     name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
     if name:
         raise UserError(

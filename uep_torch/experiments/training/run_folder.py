@@ -16,7 +16,7 @@ import filelock
 import torch
 
 from ...files import atomic, write_text
-from .. import naming, settings_file
+from .. import data, naming, settings_file
 from ..errors import UserError
 from ..settings import Settings
 
@@ -45,6 +45,15 @@ class RunFolder:
     def is_extended_by(self, settings: Settings) -> bool:
         """Whether `settings` ask for more epochs than the folder's run was given."""
         return self.config.exists() and settings.epochs > self._saved(settings.task)["epochs"]
+
+    def has_other_data(self, settings: Settings) -> bool:
+        """Whether the folder's run has trained on another data set than that of `settings`."""
+        try:
+            saved = self.read_summary() or load_checkpoint(self.checkpoint).get("inputs")
+        except UserError:  # it has not trained yet, or resuming will say what is damaged
+            return False
+        name = data.load(settings.task, settings.data_dir, settings.offline).name
+        return bool(saved and not is_same_dataset(saved.get("dataset"), name))
 
     def changes(self, settings: Settings) -> dict[str, str]:
         """The settings that stand in the way of resuming this folder's run, each with its two values."""
@@ -143,6 +152,11 @@ class RunFolder:
             raise UserError(f"{self.summary} is damaged ({error}); delete it and resume the run") from None
 
 
+def is_same_dataset(saved: str | None, name: str) -> bool:
+    """Format 1 had one name for all sets in MNIST's format."""
+    return saved == name or (saved == "mnist-custom" and name.startswith("idx-"))
+
+
 def _is_ours(entry: Path) -> bool:
     return entry.name == ".lock" or entry.match(".config.toml.*.part")
 
@@ -160,12 +174,13 @@ def choose_folder(settings: Settings) -> RunFolder:
     for config in parent.glob(f"{settings.scheme}-*/config.toml"):
         with contextlib.suppress(UserError):
             folder = RunFolder(config.parent)
-            distance = (
-                len(folder.changes(settings)),
+            changes = len(folder.changes(settings))
+            misfits = (
+                changes,
+                not changes and folder.has_other_data(settings),
                 folder.is_extended_by(settings),
-                -config.stat().st_mtime,
             )
-            earlier.append((distance, folder))
+            earlier.append(((*misfits, -config.stat().st_mtime), folder))
     if not earlier:
         raise UserError(f"there is no run to resume in {parent / name}; give its --run-dir, or drop --resume")
     return min(earlier, key=lambda pair: pair[0])[1]

@@ -9,15 +9,20 @@ from collections.abc import Sequence
 from .cells import DATE, NUMBER, is_time, to_float
 
 #: Names of a length of time, and those that may as well be of a point in time.
-DURATION_NAME = re.compile(r"latenc|latenz|duration|dauer|durée|elapsed|delay|\brtt\b|\btook\b")
-_TIME_NAME = re.compile(r"time(?! ?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|ns|millis)\b")
-_CLOCK_NAME = re.compile(
-    r"\b(time ?stamp|ts|date|datetime|datum|clock|unix|epoch|utc|start(ed)?|begin|end(ed)?|finish(ed)?|at|"
-    r"created|year|month|day)\b"
+DURATION_NAME = re.compile(
+    r"latenc|latenz|duration|dauer|durée|elapsed|delay|round[ -]?trip|\brtt\b|\btook\b"
 )
+_TIME_NAME = re.compile(r"time(?!d?[ -]?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|ns|millis)\b")
+#: "start time" is a clock, but "cold start time" and "wall clock time" are not.
+_CLOCK_NAME = re.compile(
+    r"\b(time ?stamp|ts|date|datetime|datum|unix|utc|year|month|day)\b|^((task|job|request|run|worker) )?"
+    r"(clock|(start|end|finish|submitt?)(ed)?|begin|created)( time| at)?"
+    r"( ?[(\[]?([mun]?s|sec|seconds)[)\]]?)?$"
+)
+_END_NAME = re.compile(r"\b(end|finish)")
 _ID_NAME = re.compile(
     r"\b(ids?|[pt]id|uuid|index|idx|seq|no|nr|num|number|worker|node|host|rank|task|job|run|round|step|trial|"
-    r"iter(ation)?|sample|request|attempt|port|row|status|code|unnamed)\b|^#$"
+    r"iter(ation)?|epoch|sample|request|attempt|port|row|status|code|unnamed)\b|^#$"
 )
 _STATUS_NAME = re.compile(r"\b(status|state|result|outcome)\b")
 #: Since 1970 in seconds to nanoseconds, from 2001 on; and dates written as 20260301 or 20260301100001.
@@ -54,11 +59,7 @@ def choose(columns: list[list[str]], names: list[str], wanted: str | None) -> in
     left = [i for i, cells in enumerate(columns) if any(cells) and not _is_clock(words(names[i]), cells)]
     if len(left) == 1 and sum(map(any, columns)) == 1:
         return left[0]
-    numeric = [
-        i for i in left
-        if any(map(is_time, columns[i])) and not _ID_NAME.search(words(names[i]))
-        if not is_counter([cell for cell in columns[i] if is_time(cell)])
-    ]  # fmt: skip
+    numeric = [i for i in left if _may_be_times(words(names[i]), columns[i])]
     # A column that is named as times wins even if it holds no number, so that its values are refused by line.
     timed = [i for i in left if names_a_time(names[i])]
     rising = [i for i in timed if _may_be_a_clock(words(names[i]), columns[i])]
@@ -66,8 +67,21 @@ def choose(columns: list[list[str]], names: list[str], wanted: str | None) -> in
         timed = [i for i in timed if i not in rising]
     elif rising and set(numeric) - set(timed):
         return None
-    found = timed or numeric
+    found = timed or numeric or _lone_end(columns, names)
     return found[0] if len(found) == 1 else None
+
+
+def _may_be_times(name: str, cells: list[str]) -> bool:
+    """Whether a column holds numbers that are neither ids nor row numbers."""
+    is_id = _ID_NAME.search(name) and not any(value % 1 for value in _numbers(cells))
+    return any(map(is_time, cells)) and not is_id and not is_counter(list(filter(is_time, cells)))
+
+
+def _lone_end(columns: list[list[str]], names: list[str]) -> list[int]:
+    """A "finish time" with no start beside it counts from the start, if its values are not a clock's."""
+    named = [i for i, name in enumerate(names) if _CLOCK_NAME.search(words(name))]
+    plain = [i for i in named if not _is_clock("", columns[i])]
+    return plain if len(plain) == 1 and _END_NAME.search(words(names[plain[0]])) else []
 
 
 def _numbers(cells: list[str]) -> list[float]:
@@ -78,7 +92,7 @@ def _is_clock(name: str, cells: list[str]) -> bool:
     dates = 2 * sum(bool(DATE.fullmatch(cell)) for cell in cells) > sum(map(bool, cells))
     if DURATION_NAME.search(name):
         return False
-    if dates or _CLOCK_NAME.search(name.replace("end to end", "")):
+    if dates or _CLOCK_NAME.search(name):
         return True
     values = _numbers(cells)
     ranges = _CLOCK_RANGES + (

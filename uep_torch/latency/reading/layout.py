@@ -63,6 +63,8 @@ def find_layout(lines: list[Line]) -> Layout | None:
             raise LineError(
                 above.number, f"{above.text!r} may be a title or a row; add a header, or delete it"
             )
+    while first and _is_failed_row(split(lines[first - 1], separator), split(lines[first], separator)):
+        first -= 1
     header = _header(lines[:first], split(lines[first], separator), separator)
     start = first if header is None else min(first, header + 1)
     if (
@@ -86,6 +88,12 @@ def _is_under_header(lines: list[Line], i: int) -> bool:
         return False
     names = lines[i - 1].text.split()
     return len(names) > 1 and names_a_time(names[-1]) and len(lines[i].text.split()) - len(names) in (0, 1)
+
+
+def _is_failed_row(cells: list[str], row: list[str]) -> bool:
+    """Whether a line that might be a header, such as "us-east,timeout", has values wherever `row` has."""
+    above = [cell for cell, below in zip(cells, row, strict=False) if is_data(below)]
+    return len(cells) == len(row) > 1 and bool(above) and all(map(is_data, above))
 
 
 def _rough_cells(text: str) -> list[str]:
@@ -136,7 +144,8 @@ def _header(above: list[Line], row: list[str], separator: str) -> int | None:
         for i, names in cells.items()
         if sum(map(bool, names)) >= filled - 1 and len(names) >= min(filled, 2)
     ]
-    if named := [i for i in wide if any(map(names_a_time, cells[i]))]:
+    valued = [position for position, cell in enumerate(row) if is_data(cell)]
+    if named := [i for i in wide if any(names_a_time(name) for name in cells[i][min(valued, default=0) :])]:
         return named[-1]
     if not wide or _is_like(cells[wide[-1]], row):
         return None

@@ -16,9 +16,12 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     r"min(imum)?": np.min,
     r"max(imum)?": np.max,
     r"count": len,
-    r"std\.? ?(dev)?|p(50|9\d+)|\d\d%|overall|summary": lambda _: math.nan,  # never sure, so always refused
+    # These are never sure, so they are always refused.
+    r"std?\.? ?dev[\w.]*|std|standard deviation|variance|p(50|9\d+)|\d\d%|overall|summary": lambda _: (
+        math.nan
+    ),
 }
-LABEL = re.compile(rf"({'|'.join(_STATISTICS)})( (time|latency|of .*|\(.*\)))?:?", re.IGNORECASE)
+LABEL = re.compile(rf"({'|'.join(_STATISTICS)})\.?( \D+)?:?", re.IGNORECASE)
 
 
 def sums_up(label: str, value: float, times: Sequence[float]) -> bool:
