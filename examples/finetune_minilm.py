@@ -17,7 +17,7 @@ def finetune(folder: Path, config: uep.UEPConfig, seed: int) -> tuple[float, flo
     torch.manual_seed(seed)
     model, collate = sentences.pretrained(), sentences.Collate()
     uep.convert(model, config)  # the only line that differs from plain fine-tuning
-    batches: DataLoader = DataLoader(train, 16, shuffle=True, collate_fn=collate)  # type: ignore[arg-type]
+    batches: DataLoader = DataLoader(train, 16, shuffle=True, collate_fn=collate)
     recipe = sentences.Recipe(model, len(batches))
     with uep.observe() as products:
         for batch in batches:

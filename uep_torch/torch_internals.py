@@ -43,7 +43,7 @@ def collectives_started() -> int:
     if not (distributed.is_available() and (group := distributed.group.WORLD)):
         return 0
     try:
-        return group._get_sequence_number_for_group()
+        return group._get_sequence_number_for_group()  # type: ignore[attr-defined]
     except RuntimeError:
         return 0
 

@@ -76,7 +76,7 @@ class Rank:
         start = time.perf_counter()
         remedy.step(examples, self.collate if uneven else self.even)
         distributed.barrier()
-        seconds, both = time.perf_counter() - start, [None, None]
+        seconds, both = time.perf_counter() - start, [dict[str, float]()] * 2
         distributed.all_gather_object(
             both, {key: getattr(remedy, key) for key in ("share", "forward", "backward")}
         )

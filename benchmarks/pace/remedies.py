@@ -17,6 +17,7 @@ import uep_torch as uep
 from examples import sentences
 
 BATCH = 16
+_FIRST_LAYER = "bert.embeddings.LayerNorm.weight"
 Collate = Callable[[list[sentences.Example]], dict[str, Tensor]]
 
 
@@ -40,7 +41,7 @@ class Plain:
         self.ddp = DistributedDataParallel(self.model, gradient_as_bucket_view=True)
         self.recipe, self.rank = sentences.Recipe(self.model, steps), distributed.get_rank()
         self.share, self.forward, self.backward, self._forward_end = 1.0, 0.0, 0.0, 0.0
-        self.model.base_model.embeddings.LayerNorm.weight.register_hook(self._at_first_layer)
+        self.model.get_parameter(_FIRST_LAYER).register_hook(self._at_first_layer)
 
     def _at_first_layer(self, _: Tensor) -> None:
         self.backward = time.perf_counter() - self._forward_end

@@ -48,7 +48,8 @@ def step_times(out: Path) -> list[Record]:
 
 def epochs(out: Path, seeds: list[int]) -> list[Record]:
     """One epoch with a busy process beside rank 1."""
-    found, records = [each for seed in seeds if (each := _load(path_of(out, seed)))], []
+    found = [each for seed in seeds if (each := _load(path_of(out, seed)))]
+    records: list[Record] = []
     for name in REMEDIES if found else ():
         curves = [each[name] for each in found]
         record = {"remedy": name, "seeds": len(curves)}

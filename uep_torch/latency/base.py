@@ -60,6 +60,6 @@ def from_fields(values: Mapping[str, Any]) -> Latency | None:
     kinds: list[Any] = [Latency]
     for kind in kinds:
         kinds += kind.__subclasses__()
-    classes = filter(dataclasses.is_dataclass, kinds)
+    classes: Any = filter(dataclasses.is_dataclass, kinds)
     fitting = {kind for kind in classes if {field.name for field in dataclasses.fields(kind)} == set(values)}
-    return fitting.pop()(**values) if len(fitting) == 1 else None  # type: ignore[operator]
+    return fitting.pop()(**values) if len(fitting) == 1 else None

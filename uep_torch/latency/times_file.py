@@ -150,7 +150,8 @@ def _column(
     lines: list[str], layout: Layout, *, width: int, index: int, status: int | None
 ) -> tuple[list[str], list[int], dict[int, str]]:
     """A column's cells, their lines, and by position the labels of rows that may sum up others."""
-    rows, found, numbers, labels = reader(lines[layout.start - 1 :], layout.separator), [], [], {}
+    rows = reader(lines[layout.start - 1 :], layout.separator)
+    found, numbers, labels = list[str](), list[int](), dict[int, str]()
     last: list[list[str]] = []
     header, offset = layout.names[index] if index < len(layout.names) else None, layout.start - 1
     try:

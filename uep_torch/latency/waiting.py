@@ -34,7 +34,7 @@ class WaitingRule:
         """The tasks whose replies count, ascending. The arguments are those of `Arrivals.times`."""
         if self.arrivals.slowed or (work is not None and self.quorum < len(work)):
             times = self.arrivals.times(time_draws, worker_draws, work)
-            order = np.lexsort((time_draws, times))[: self.quorum]  # the draws break ties at random
+            order = np.lexsort((np.array(time_draws), times))[: self.quorum]  # the draws break ties at random
             return sorted(order[(times[order] <= self.deadline) & (times[order] < math.inf)].tolist())
         # A draw below F(deadline) is a time below the deadline, so no time has to be worked out.
         if work is not None:

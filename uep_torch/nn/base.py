@@ -101,9 +101,8 @@ class CodedLayer(nn.Module):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if args and isinstance(args[0], Proxy):  # a leaf, as the plain layer is, so that no hook is traced
-            return args[0].tracer.create_proxy(
-                "call_module", args[0].tracer.path_of_module(self), args, kwargs
-            )
+            tracer: Any = args[0].tracer
+            return tracer.create_proxy("call_module", tracer.path_of_module(self), args, kwargs)
         return super().__call__(*args, **kwargs)
 
     @torch.jit.unused

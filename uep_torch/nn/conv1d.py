@@ -14,6 +14,8 @@ class UEPConv1D(DenseLayer, Conv1D):
     """GPT-2's dense layer, which stores its weight as (in_features, out_features). `convert` makes them."""
 
     plain_type = Conv1D
+    weight: Tensor
+    bias: Tensor
 
     @property
     def in_features(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from torch import nn
@@ -115,7 +115,9 @@ def _matrices(module: nn.Module, path: str, convolutions: bool) -> dict[str, nn.
     }
 
 
-def _obstacle(module: nn.Module, coded: type[CodedLayer] | None, never_called: set[nn.Linear]) -> str | None:
+def _obstacle(
+    module: nn.Module, coded: type[CodedLayer] | None, never_called: Container[nn.Module]
+) -> str | None:
     if module in never_called:
         return "attention reads out_proj's weight and never calls its forward"
     if parametrize.is_parametrized(module):

@@ -119,8 +119,12 @@ class PacedLayer(CodedLayer):
         return twin
 
 
+def make_paced(layer: nn.Module, coded: Any) -> PacedLayer:
+    """Make a plain layer the paced form of `UEPLinear`, `UEPConv2d` or `UEPConv1D`, in place."""
+    return _paced_type(coded).adopt(layer)
+
+
 @functools.cache
-def paced_type(coded: type[CodedLayer]) -> Any:
-    """The paced form of `UEPLinear`, `UEPConv2d` or `UEPConv1D`."""
+def _paced_type(coded: type[CodedLayer]) -> Any:
     unconfigured = {"_config": None, "_weight_grad_config": None}
     return type(f"Paced{coded.plain_type.__name__}", (PacedLayer, coded), unconfigured)

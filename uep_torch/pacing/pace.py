@@ -20,7 +20,7 @@ from ..nn.base import CodedLayer
 from ..nn.conversion import require_module
 from ..nn.survey import Filter, survey, warning_for
 from .controller import Controller, Decision, Timing
-from .layers import paced_type
+from .layers import make_paced
 from .peers import Peers
 from .stopwatch import Span
 
@@ -72,7 +72,7 @@ def keep_pace(
     sites = survey(inner, filter, convolutions=convolutions)
     if warning := warning_for(sites, "keep_pace"):
         warnings.warn(warning, stacklevel=2)
-    layers = [paced_type(site.coded_type).adopt(site.module) for site in sites if site.coded_type]
+    layers = [make_paced(site.module, site.coded_type) for site in sites if site.coded_type]
     group = None if wrapper is None else wrapper.process_group
     return Pace(inner, layers, group=group, deadline=deadline, least_share=least_share)
 
