@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import string
 from collections.abc import Sequence
 
 import numpy as np
@@ -88,9 +89,14 @@ def to_times(cells: Sequence[str], *, durations: bool) -> list[float]:
 
 def _without_units(cells: Sequence[str], durations: bool) -> tuple[list[str], np.ndarray | None]:
     """Each cell as a `NUMBER` or "inf", and the seconds in its unit if the cells have units."""
-    numbers, scales, bare, with_unit = list(cells), np.ones(len(cells)), None, None
+    numbers, scales, bare, with_unit = list(cells), [1.0] * len(cells), None, None
     for position, cell in enumerate(cells):
-        if (cell.replace(".", "", 1).isdigit() and cell.isascii()) or NUMBER.fullmatch(cell):
+        # The usual spellings come first, since a pattern would take seconds over a million cells.
+        number = cell.rstrip(string.ascii_lowercase)
+        usual = number.removesuffix(" ").replace(".", "", 1).isdigit() and number.isascii()
+        if usual and (unit := cell[len(number) :]) in _UNITS:
+            numbers[position], scales[position], with_unit = number.rstrip(), _UNITS[unit], position
+        elif (usual and not unit) or NUMBER.fullmatch(cell):
             bare = position if bare is None and cell.strip("0.,") else bare
         elif found := _WITH_UNIT.fullmatch(cell):
             numbers[position], scales[position], with_unit = found[1], _UNITS[found[2].lower()], position
@@ -107,7 +113,7 @@ def _without_units(cells: Sequence[str], durations: bool) -> tuple[list[str], np
         raise CellError(
             bare, f"{cells[bare]!r} has no unit, but {cells[with_unit]!r} has; give all one, or none"
         )
-    return numbers, None if with_unit is None else scales
+    return numbers, None if with_unit is None else np.array(scales)
 
 
 def _require_one_reading(cells: Sequence[str], numbers: list[str], joined: str) -> None:
