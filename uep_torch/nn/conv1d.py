@@ -1,7 +1,5 @@
 """The coded form of transformers' `Conv1D`. This module is imported only when a model holds one."""
 
-from __future__ import annotations
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
