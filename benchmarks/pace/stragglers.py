@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-#: It ends when its parent does, even if that is killed.
+#: It ends if its parent is killed while it runs. One that is paused then stays paused, and takes no time.
 _SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(100000))"
 
 
