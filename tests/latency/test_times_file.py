@@ -85,6 +85,8 @@ def test_times_are_read_as_people_save_them(text):
         ("host,latency\na,\nb,0.6", "line 2: ''"),
         ("host,latency\nus-east,refused\nb,0.6", "line 2: 'refused'"),
         ("host,latency\na,1\nb,2\nSTDEV,0.7", "line 4.*sum up"),
+        ("id,end_time\n1,3.5\n2,7.1\n3,9.8", "which column"),
+        ("id,received_at\n1,3.5\n2,7.1\n3,9.8", "which column"),
         ("per step,bytes\n0.5,128\n1.25,512", "which column"),
         ("node-a,refused\nnode-b,0.6\nnode-c,0.7", "line 1: 'refused'"),
         ("host,latency\na,1\nb,2\nmax,7", "line 4.*sum up"),

@@ -15,8 +15,9 @@ DURATION_NAME = re.compile(
 _TIME_NAME = re.compile(r"time(?!d?[ -]?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|ns|millis)\b")
 #: "start time" is a clock, but "cold start time" and "wall clock time" are not.
 _CLOCK_NAME = re.compile(
-    r"\b(time ?stamp|ts|date|datetime|datum|unix|utc|year|month|day)\b|^((task|job|request|run|worker) )?"
-    r"(clock|(start|end|finish|submitt?)(ed)?|begin|created)( time| at)?"
+    r"\b(time ?stamp|ts|date|datetime|datum|unix|utc|year|month|day)\b|\bat$|"
+    r"^((task|job|request|run|worker) )?"
+    r"(clock|(start|end|finish|submitt?)(ed)?|begin|created)( time)?"
     r"( ?[(\[]?([mun]?s|sec|seconds)[)\]]?)?$"
 )
 _END_NAME = re.compile(r"\b(end|finish)")
@@ -81,7 +82,8 @@ def _lone_end(columns: list[list[str]], names: list[str]) -> list[int]:
     """A "finish time" with no start beside it counts from the start, if its values are not a clock's."""
     named = [i for i, name in enumerate(names) if _CLOCK_NAME.search(words(name))]
     plain = [i for i in named if not _is_clock("", columns[i])]
-    return plain if len(plain) == 1 and _END_NAME.search(words(names[plain[0]])) else []
+    is_end = len(plain) == 1 and _END_NAME.search(words(names[plain[0]]))
+    return plain if is_end and not _rises(columns[plain[0]]) else []
 
 
 def _numbers(cells: list[str]) -> list[float]:
@@ -104,6 +106,9 @@ def _is_clock(name: str, cells: list[str]) -> bool:
 
 def _may_be_a_clock(name: str, cells: list[str]) -> bool:
     """A column that is called just "time", and only rises, may count from the start of a recording."""
+    return bool(re.fullmatch(r"(time|zeit)( ?[(\[]?\w{1,7}[)\]]?)?", name)) and _rises(cells)
+
+
+def _rises(cells: list[str]) -> bool:
     values = _numbers(cells)
-    plain = re.fullmatch(r"(time|zeit)( ?[(\[]?\w{1,7}[)\]]?)?", name)
-    return bool(plain) and len(values) > 2 and all(a <= b for a, b in itertools.pairwise(values))
+    return len(values) > 2 and all(a <= b for a, b in itertools.pairwise(values))

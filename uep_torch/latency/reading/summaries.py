@@ -17,9 +17,8 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     r"max(imum)?": np.max,
     r"count": len,
     # These are never sure, so they are always refused.
-    r"std?\.? ?dev[\w.]*|std|standard deviation|variance|p(50|9\d+)|\d\d%|overall|summary": lambda _: (
-        math.nan
-    ),
+    r"std?\.? ?dev[\w.]*|std|standard deviation|variance": lambda _: math.nan,
+    r"p(50|9\d+)|\d\d%|overall|summary": lambda _: math.nan,
 }
 LABEL = re.compile(rf"({'|'.join(_STATISTICS)})\.?( \D+)?:?", re.IGNORECASE)
 
