@@ -60,6 +60,14 @@ def test_forward_hooks_are_seen():
     assert not torch_internals.has_forward_hooks(layer)
 
 
+def test_post_accumulate_hooks_are_counted():
+    parameter = torch.nn.Parameter(torch.ones(1))
+    assert torch_internals.count_post_accumulate_hooks(parameter) == 0
+    with parameter.register_post_accumulate_grad_hook(print):
+        assert torch_internals.count_post_accumulate_hooks(parameter) == 1
+    assert torch_internals.count_post_accumulate_hooks(parameter) == 0
+
+
 def finished_future(value):
     future = torch.futures.Future()
     future.set_result(value)

@@ -28,6 +28,11 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
+def count_post_accumulate_hooks(parameter: Tensor) -> int:
+    """How many hooks run once a gradient has been added to `.grad`. Nothing public lists them."""
+    return len(parameter._post_accumulate_grad_hooks or ())
+
+
 def in_transform() -> bool:
     """Whether `torch.func` or forward-mode AD is active. Neither can pass through a random gradient."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

@@ -124,4 +124,22 @@ def refusals(job):
     return found
 
 
-ALL = [loops, refusals]
+class NoGradient(torch.autograd.Function):
+    """Takes a parameter, and returns None for its gradient."""
+
+    forward = staticmethod(lambda ctx, x, parameter: x.clone())
+    backward = staticmethod(lambda ctx, grad: (grad, None))
+
+
+def undefined_gradient(job):
+    model = network(job)
+    model.idle = nn.Parameter(torch.ones(1).double())
+    model[2].register_forward_hook(lambda _, __, output: NoGradient.apply(output, model.idle))
+    pace = uep.keep_pace(wrapper := DistributedDataParallel(model), least_share=1)
+    x, _ = next(iter(pace.balance(loader_of(), most=3 if job.slow else 9)))
+    wrapper(x).mean().backward()
+    pace.remove()
+    return model.idle.grad.item()
+
+
+ALL = [loops, undefined_gradient, refusals]

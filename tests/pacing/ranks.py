@@ -12,7 +12,7 @@ import torch
 from fake_clock import Clock
 from torch import distributed as dist
 
-from uep_torch.pacing import peers
+from uep_torch.pacing import peers, weighting
 
 rank, size = int(sys.argv[1]), int(sys.argv[2])
 dist.init_process_group("gloo", init_method=sys.argv[3], rank=rank, world_size=size)
@@ -29,6 +29,7 @@ def exchange(self, post, wait=0.0):
 
 
 peers.Peers.exchange = exchange
+weighting.LEAST_IN_PLACE = 10  # so the weights of these small models are weighted in place, and biases not
 warnings.simplefilter("ignore")
 scenarios = [*balance_scenarios.ALL, *(framework_scenarios.ALL if size == 2 else ()), *sampling_scenarios.ALL]
 found = {}

@@ -47,6 +47,10 @@ def test_most_and_lengths_hold_from_the_first_step(ranks):
     assert any(sizes(found, "lengths")[0] != 6 for found in ranks)
 
 
+def test_a_parameter_may_get_none_for_its_gradient(ranks):
+    assert {found["undefined_gradient"] for found in ranks} == {0}
+
+
 def test_bad_calls_are_refused_on_every_rank_and_a_wait_times_out(ranks):
     for found in (each["refusals"] for each in ranks):
         assert "cannot hold the global batch" in found["most"]

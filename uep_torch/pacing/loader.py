@@ -46,27 +46,30 @@ def balanced(
     if not (most is None or is_count(most)):
         raise ValueError(f"most must be a whole number of examples from 1 up, or None, not {most!r}")
     lengths = None if lengths is None else _checked_lengths(lengths, len(loader.dataset))  # type: ignore[arg-type]
-    if sampler.num_replicas == 1 and (most or batch_size) >= batch_size:
+    most = int(most or batch_size * 3 // 2)
+    if sampler.num_replicas == 1:
+        _require_room([most], batch_size)
         return loader
-    bounds = [int(most or batch_size * 3 // 2)]
-    if sampler.num_replicas > 1:
-        settings = {
-            "batch_size": batch_size,
-            "data set size": len(loader.dataset),  # type: ignore[arg-type]
-            "sampler settings": [sampler.seed, sampler.shuffle, sampler.drop_last, loader.drop_last],
-            "lengths": None if lengths is None else zlib.crc32(lengths.tobytes()),
-            "loss": loss,
-        }
-        agreement = Agreement(group, bounds[0], settings)
-        bounds = agreement.most
+    settings = {
+        "batch_size": batch_size,
+        "data set size": len(loader.dataset),  # type: ignore[arg-type]
+        "sampler settings": [sampler.seed, sampler.shuffle, sampler.drop_last, loader.drop_last],
+        "lengths": None if lengths is None else zlib.crc32(lengths.tobytes()),
+        "loss": loss,
+    }
+    agreement = Agreement(group, most, settings)
+    _require_room(agreement.most, batch_size)
+    return BalancedLoader(
+        loader, BalancedBatches(owner, agreement, loader, lengths=lengths, weighted=loss == "mean")
+    )
+
+
+def _require_room(bounds: Sequence[int], batch_size: int) -> None:
     if sum(bounds) < batch_size * len(bounds):
         raise ValueError(
             f"the ranks' values of most add up to {sum(bounds)}, which cannot hold the global batch of "
             f"{batch_size * len(bounds)}; raise most on some rank, or lower batch_size"
         )
-    return BalancedLoader(
-        loader, BalancedBatches(owner, agreement, loader, lengths=lengths, weighted=loss == "mean")
-    )
 
 
 def _require_supported(loader: Any, group: Any) -> tuple[DistributedSampler, int]:

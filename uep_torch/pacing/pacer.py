@@ -22,6 +22,7 @@ from .recorder import Recorder
 from .report import PaceReport, make_report
 from .selection import Selection
 from .timeline import Accountant, Call, Step, StepTimes
+from .weighting import Weighter
 
 #: Steps in a row that a rank is late beyond help, or hears no other, after which the user is told.
 PATIENCE = 20
@@ -47,6 +48,7 @@ class Pacer:
         self.rank, self.decision, self.removed = 0, Decision(), False
         self.model, self.matcher = model, Matcher(self.warn_once)
         self._controller, self._accountant = Controller(least_share, deadline), Accountant()
+        self._weighter = Weighter()
         self._peers: Peers | None = None
         self._random: random.Random | None = None
         self._unfinished = collections.deque[Step](maxlen=64)
@@ -65,6 +67,7 @@ class Pacer:
     def remove(self) -> None:
         self.recorder.remove()
         self.selection.remove()
+        self._weighter.remove()
         if self._peers:
             self._peers.close()
         self._peers, self.decision, self.removed = None, Decision(), True
@@ -131,8 +134,8 @@ class Pacer:
             self._decide(step, counted)
             latest.share = self.decision.share
 
-    def gradient_arrives(self, grad: Tensor) -> Tensor | None:
-        return None if self._weight == 1 else grad * self._weight
+    def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor | None:
+        return self._weighter.weighted(parameter, grad, self._weight, under_ddp=self.recorder.under_ddp)
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None:
         if self._weight == 1 or optimizer in self._checked_optimizers:

@@ -28,7 +28,7 @@ class Listener(Protocol):
 
     def backward_reaches(self, step: Step, call: Call) -> None: ...
 
-    def gradient_arrives(self, grad: Tensor) -> Tensor | None: ...
+    def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor | None: ...
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None: ...
 
@@ -49,13 +49,14 @@ class Recorder:
         #: A step is named by the all-reduces so far, and by the steps outside DDP since the last one.
         self._step, self._all_reduces, self._steps_alone = Step(), 0, 0
         self._wrapper: weakref.ref[Any] | None = None
-        self._parameters: dict[nn.Parameter, Any] = {}
+        #: By id, so that a parameter's hook need not hold the parameter itself.
+        self._parameters: dict[int, nn.Parameter] = {}
         self._device = torch.device("cpu")
         #: Where the open interval began, and what has happened in it.
         self._mark: stopwatch.Mark | None = None
         self._collectives, self._interrupted, self._in_wrapper = 0, False, False
         #: The forward pass and the backward pass that are under way.
-        self._depth, self._under_ddp = 0, False
+        self._depth, self.under_ddp = 0, False
         self._call: Call | None = None
         self._in_backward, self._collectives_before_backward = False, 0
         self._gradients_seen = self._gradients_expected = 0
@@ -76,25 +77,22 @@ class Recorder:
         return distributed.group.WORLD if distributed.is_available() else None
 
     def remove(self) -> None:
-        for hook in (*self._hooks, *self._parameters.values()):
+        for hook in self._hooks:
             hook.remove()
         self._parameters.clear()
 
     def covers(self, parameter: Tensor) -> bool:
-        return parameter in self._parameters
+        return id(parameter) in self._parameters
 
     def hook_parameters(self) -> None:
         """Follow the gradients of all parameters, those that are frozen for now included."""
         for parameter in self._model.parameters():
-            if parameter not in self._parameters and (
-                parameter.is_floating_point() or parameter.is_complex()
-            ):
+            if not self.covers(parameter) and (parameter.is_floating_point() or parameter.is_complex()):
                 if nn.parameter.is_lazy(parameter) or parameter.is_inference():
                     continue
-                trainable = parameter.requires_grad
-                self._parameters[parameter] = parameter.requires_grad_().register_hook(
-                    weakly(self._on_gradient)
-                )
+                trainable, hook = parameter.requires_grad, weakly(self._on_gradient, id(parameter))
+                self._parameters[id(parameter)] = parameter
+                self._hooks.append(parameter.requires_grad_().register_hook(hook))
                 parameter.requires_grad_(trainable)
 
     def _follow(self, wrapper: nn.Module | None) -> None:
@@ -123,7 +121,7 @@ class Recorder:
         """If the last one has had its backward pass. Outside DDP, that also ends the step."""
         if not self._step.micro_batches[-1].backward_passes:
             return
-        if self._under_ddp and len(self._step.micro_batches) < _MOST_MICRO_BATCHES:
+        if self.under_ddp and len(self._step.micro_batches) < _MOST_MICRO_BATCHES:
             self._step.micro_batches.append(MicroBatch())
         else:
             self._end_step()
@@ -136,7 +134,7 @@ class Recorder:
         self._listener.optimizer_stepped(optimizer)
         if self._mark is None or self._in_backward or not self._parameters:
             return
-        if not is_capturing(next(iter(self._parameters))):
+        if not is_capturing(next(iter(self._parameters.values()))):
             self._start_micro_batch()
             if not (latest := self._step.micro_batches[-1]).calls and len(latest.intervals) < 8:
                 self._end_interval(OPTIMIZER)
@@ -166,7 +164,7 @@ class Recorder:
                 self._device, self._mark, self._step = parameter.device, None, Step()
         self._start_micro_batch()
         self._follow(wrapper := torch_internals.running_ddp_wrapper())
-        self._under_ddp = wrapper is not None or self._in_wrapper
+        self.under_ddp = wrapper is not None or self._in_wrapper
         self._call = self._listener.forward_starts(list(tensors_in((args, kwargs))))
         is_whole = self._wrapper and getattr(self._wrapper(), "module", None) is self._model
         waited = self._in_wrapper and (
@@ -230,13 +228,14 @@ class Recorder:
         self._in_backward, self._gradients_seen = True, 0
         self._collectives_before_backward = self._collectives
         if not self._step.name:
-            self._steps_alone = 0 if self._under_ddp else self._steps_alone + 1
+            self._steps_alone = 0 if self.under_ddp else self._steps_alone + 1
             self._step.name = f"{self._all_reduces}.{self._steps_alone}"
         torch_internals.after_backward_pass(self._leave_backward)
 
-    def _on_gradient(self, grad: Tensor) -> Tensor | None:
+    def _on_gradient(self, parameter_id: int, grad: Tensor | None) -> Tensor | None:
         self.enter_backward()
-        weighted = self._listener.gradient_arrives(grad)
+        parameter = self._parameters[parameter_id]
+        weighted = None if grad is None else self._listener.gradient_arrives(parameter, grad)
         if self._in_backward:
             self._gradients_seen += 1
             # The rank's own work ends with the last gradient. Earlier ones are not marked, to spare events.
