@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import tempfile
 from pathlib import Path
 
 import torch
@@ -47,8 +46,7 @@ def main() -> None:
     )
     tasks += [] if arguments.quick else [f"seed {seed}" for seed in arguments.seeds]
     if tasks := [task for task in tasks if results.load(out, task) is None]:
-        with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(rank.run, (tasks, arguments, Path(folder, "store").as_uri()), 2)
+        rank.launch(tasks, arguments)
     results.plot(out)
     for records in (results.step_times(out), results.times_to_loss(out, arguments.seeds)):
         print(report.table(records) + "\n" if records else "")

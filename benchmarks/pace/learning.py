@@ -11,20 +11,19 @@ import torch
 from torch import distributed
 
 from .remedies import DropCompute, Job, Paced, Plain
-from .steps import BOTH, REMEDIES, timed_steps
+from .steps import BALANCE, BOTH, REMEDIES, timed_steps
 from .workload import Sentences, Workload
 
 #: The learning rate falls to zero over `STEPS`. A remedy stops once it has reached the loss.
-TARGET_LOSS, STEPS, _FIRST_EVALUATION, _EVALUATE_EVERY = 0.5, 80, 18, 6
-#: Sentences are cut or padded to this length.
-TOKENS = 24
+TARGET_LOSS, STEPS, _FIRST_EVALUATION, _EVALUATE_EVERY = 0.42, 120, 24, 8
 
 
 @torch.no_grad()
 def validation_loss(remedy: Plain) -> float:
     """Each rank takes half of the sentences, cut as in training and sorted so that little is padding."""
     workload, total = remedy.job.workload, torch.zeros((), device=remedy.job.workload.device)
-    own = sorted([(ids[:TOKENS], y) for ids, y in workload.dev[remedy.rank :: 2]], key=lambda e: len(e[0]))
+    own = [(ids[: workload.tokens], label) for ids, label in workload.dev[remedy.rank :: 2]]
+    own.sort(key=lambda example: len(example[0]))
     remedy.model.eval()
     for start in range(0, len(own), 32):
         some = own[start : start + 32]
@@ -37,19 +36,21 @@ def validation_loss(remedy: Plain) -> float:
 def measure(
     seed: int, workload: Workload, set_busy: Callable[[int], None], *, fixed_split: str, other_library: Any
 ) -> dict[str, list[dict[str, float]]]:
-    """Each remedy's curve. They take turns, and evaluation is not timed."""
-    kinds = {BOTH: REMEDIES[BOTH], fixed_split: REMEDIES[fixed_split], "DropCompute": DropCompute}
+    """Each remedy's curve. They take turns, and evaluation is not timed.
+
+    Dropout is off, so that remedies with the same gradient take the same path, and chance does not rank them.
+    """
+    kinds = {name: REMEDIES[name] for name in (BALANCE, BOTH, fixed_split)} | {"DropCompute": DropCompute}
     if other_library:
         name = f"keep_pace {other_library.__version__}"
         kinds[name] = functools.partial(Paced, balance=False, sample=True, library=other_library)
-    job = Job(workload, Sentences(workload.train, TOKENS), seed, STEPS)
+    job = Job(workload, Sentences(workload.train, workload.tokens), seed, STEPS, dropout=False)
     remedies = {name: kind(job) for name, kind in kinds.items()}
     curves: dict[str, list[dict[str, float]]] = {name: [] for name in remedies}
     done = 0
     while remedies and done < STEPS:
         count = min(_EVALUATE_EVERY if done else _FIRST_EVALUATION, STEPS - done)
         for name in random.Random(seed + done).sample(list(remedies), len(remedies)):
-            torch.manual_seed(2 * (seed * STEPS + done) + distributed.get_rank())
             set_busy(2 * distributed.get_rank())
             seconds = timed_steps(remedies[name], count)["seconds"] * count
             set_busy(0)

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import os
+import socket
 import warnings
 
 import torch
@@ -14,7 +15,15 @@ from .stragglers import busy_processes
 from .workload import Workload
 
 
-def run(rank: int, tasks: list[str], arguments: argparse.Namespace, store: str) -> None:
+def launch(tasks: list[str], arguments: argparse.Namespace) -> None:
+    """Run both ranks. As under torchrun, they meet at a TCP store that this process serves."""
+    listener = socket.create_server(("127.0.0.1", 0))
+    port = listener.getsockname()[1]
+    store = distributed.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+    torch.multiprocessing.spawn(run, (tasks, arguments, store.port), 2)
+
+
+def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -> None:
     """One of the two ranks. Rank 0 saves each measurement as soon as it is made."""
     device = torch.device(f"cuda:{rank}" if arguments.device == "cuda" else "cpu")
     if device.type == "cpu":
@@ -25,7 +34,8 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, store: str) 
     torch.set_num_threads(1)
     # The remedies take turns in one process, so each pace also sees the other models' optimizers.
     warnings.filterwarnings("ignore", "keep_pace.*(still late|parameters outside)|.*broadcast_buffers")
-    distributed.init_process_group("gloo" if device.type == "cpu" else "nccl", store, rank=rank, world_size=2)
+    backend, store = "gloo" if device.type == "cpu" else "nccl", distributed.TCPStore("127.0.0.1", port)
+    distributed.init_process_group(backend, store=store, rank=rank, world_size=2)
     workload, other = Workload(arguments.folder, device), arguments.against and other_copy(arguments.against)
     with busy_processes(device, 2) as set_busy:
         for task in tasks:

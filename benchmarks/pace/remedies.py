@@ -24,7 +24,7 @@ from examples import sentences
 
 from .workload import Sentences, Workload
 
-RATE = 2e-4
+RATE = 1e-4
 
 
 class Job(NamedTuple):
@@ -35,6 +35,7 @@ class Job(NamedTuple):
     seed: int = 0
     steps: int = 10_000
     broadcast_buffers: bool = True
+    dropout: bool = True
 
 
 class Plain:
@@ -46,7 +47,7 @@ class Plain:
 
     def __init__(self, job: Job) -> None:
         self.job, self.rank, self.batch = job, distributed.get_rank(), job.workload.batch
-        self.model = job.workload.model(job.seed)
+        self.model = job.workload.model(job.seed, dropout=job.dropout)
         self.ddp = DistributedDataParallel(
             self.model, gradient_as_bucket_view=True, broadcast_buffers=job.broadcast_buffers
         )

@@ -15,7 +15,7 @@ from uep_torch.files import write_text
 from .learning import TARGET_LOSS
 from .steps import BALANCE, BOTH, CALM, PLAIN, REBALANCER, SAMPLING, SCENARIOS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save(out: Path, name: str, found: Any) -> None:
@@ -37,9 +37,9 @@ def _seconds(found: Any) -> dict[str, np.ndarray]:
 
 
 def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
-    """With its standard error, from the turns."""
+    """With its standard error, from pairs that were measured side by side."""
     ratio = seconds.sum() / base.sum()
-    return f"{ratio:.2f} ± {(seconds - ratio * base).std(ddof=1) / base.mean() / len(base) ** 0.5:.2f}"
+    return f"{ratio:.2f}" + _error((seconds - ratio * base) / base.mean(), ".2f")
 
 
 def best_fixed_split(found: Any) -> str | None:
@@ -72,28 +72,43 @@ def diagnoses(out: Path) -> list[str]:
 
 
 def times_to_loss(out: Path, seeds: list[int]) -> list[Record]:
+    """Means over the seeds, with their standard errors. A remedy that missed the loss gets no time."""
     found = [each for seed in seeds if (each := load(out, f"seed {seed}"))]
-    titles = {f"seconds to a loss of {TARGET_LOSS}": "seconds", "steps to it": "step"}
-    return [
-        {
-            "remedy": name,
-            **{
-                title: report.time_to([_at_target(each[name], key) for each in found])
-                for title, key in titles.items()
-            },
-        }
-        for name in (found[0] if found else ())
-        if all(name in each for each in found)
-    ]
+    names = [name for name in (found[0] if found else ()) if all(name in each for each in found)]
+    seconds, steps = (
+        {name: np.array([_at_target(each[name], key) for each in found]) for name in names}
+        for key in ("seconds", "step")
+    )
+    records: list[Record] = []
+    for name in names:
+        record = {"remedy": name, f"seconds to a loss of {TARGET_LOSS}": _mean(seconds[name])}
+        record["steps to it"] = _mean(steps[name])
+        last = [each[name][-1] for each in found]
+        record["seconds a step"] = _mean(np.array([each["seconds"] / each["step"] for each in last]), ".2f")
+        comparable = name != BALANCE and np.isfinite(seconds[BALANCE] + seconds[name]).all()
+        record["balance over it"] = _ratio(seconds[BALANCE], seconds[name]) if comparable else ""
+        records.append(record)
+    return records
 
 
-def _at_target(curve: list[dict[str, float]], key: str) -> float | None:
-    """Interpolated between the evaluations on either side."""
+def _mean(values: np.ndarray, form: str = ".0f") -> str:
+    if missed := np.isnan(values).sum():
+        return f"not reached by {missed} of {len(values)}"
+    return f"{values.mean():{form}}" + _error(values, form)
+
+
+def _error(values: np.ndarray, form: str) -> str:
+    """The standard error of their mean, if they are more than one."""
+    return f" ± {values.std(ddof=1) / len(values) ** 0.5:{form}}" if len(values) > 1 else ""
+
+
+def _at_target(curve: list[dict[str, float]], key: str) -> float:
+    """Interpolated between the evaluations on either side, or NaN if the loss was not reached."""
     for before, after in zip([None, *curve], curve, strict=False):
         if after["loss"] <= TARGET_LOSS:
             ends = (after, before or after)
             return float(np.interp(TARGET_LOSS, [end["loss"] for end in ends], [end[key] for end in ends]))
-    return None
+    return np.nan
 
 
 def plot(out: Path) -> None:

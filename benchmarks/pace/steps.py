@@ -47,19 +47,20 @@ class Scenario(NamedTuple):
     slow_loader: bool = False
     broadcast_buffers: bool = True
     uneven: bool = False
-    turn: int = 3
-    rounds: int = 6
+    turn: int = 4
+    rounds: int = 12
 
 
 _OURS = (PLAIN, BALANCE, SAMPLING, BOTH)
+_LOADER, _LENGTHS = (PLAIN, BALANCE), (BALANCE, REBALANCER)
 SCENARIOS = {
-    "none": Scenario((BOTH,), turn=5, rounds=12),
-    "twice as slow": Scenario((PLAIN, BALANCE, "fixed 9/32", "fixed 10/32", "fixed 11/32"), busy=1, rounds=8),
-    "three times as slow": Scenario((*_OURS, "fixed 5/32", "fixed 6/32", "fixed 7/32"), busy=2),
-    "slow loader": Scenario((PLAIN, BALANCE), slow_loader=True, broadcast_buffers=False, turn=4, rounds=5),
-    "slow loader, buffers broadcast": Scenario((PLAIN, BALANCE), slow_loader=True, rounds=4),
-    "uneven lengths": Scenario((BALANCE, REBALANCER), uneven=True, rounds=5),
-    "uneven lengths, twice as slow": Scenario((BALANCE, REBALANCER), busy=1, uneven=True, rounds=4),
+    "none": Scenario((BALANCE, BOTH), rounds=30),
+    "twice as slow": Scenario((*_OURS, "fixed 9/32", "fixed 10/32", "fixed 11/32"), busy=1),
+    "three times as slow": Scenario((*_OURS, "fixed 5/32", "fixed 6/32", "fixed 7/32"), busy=2, rounds=16),
+    "slow loader": Scenario(_LOADER, slow_loader=True, broadcast_buffers=False),
+    "slow loader, buffers broadcast": Scenario(_LOADER, slow_loader=True),
+    "uneven lengths": Scenario(_LENGTHS, uneven=True, rounds=16),
+    "uneven lengths, twice as slow": Scenario(_LENGTHS, busy=1, uneven=True, rounds=16),
     "twice as slow, moving": Scenario(_OURS, busy=1, moving=True, turn=5),
 }
 

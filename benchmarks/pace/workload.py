@@ -51,13 +51,11 @@ class Workload:
 
     def __init__(self, folder: Path | None, device: torch.device) -> None:
         self.device = device
-        self.batch, self.tokens = (16, 16) if device.type == "cpu" else (256, 96)
+        self.batch, self.tokens = (16, 40) if device.type == "cpu" else (256, 96)
         torch.manual_seed(0)
         if folder is None:
             self._model: Any = transformers.BertForSequenceClassification(transformers.BertConfig(**_MINILM))
-            lengths = (
-                (torch.randn(40_000).mul(0.45).exp() * 1.5 * self.tokens).long().clamp(3, 4 * self.tokens)
-            )
+            lengths = (torch.randn(40_000).mul(0.45).exp() * self.tokens / 2).long().clamp(3, 2 * self.tokens)
             self.train = [(torch.randint(1, 1000, (length,)), length % 2) for length in lengths.tolist()]
             self.dev: list[Example] = []
         else:
@@ -66,11 +64,12 @@ class Workload:
                 [(torch.tensor(tokenizer(text)["input_ids"]), label) for text, label in sentences.read(path)]
                 for path in (folder / "train.tsv", folder / "dev.tsv")
             )
-        # The table is half of all weights. Frozen, it leaves a short step mostly compute, as a long one is.
-        self._model.bert.embeddings.word_embeddings.requires_grad_(False)
 
-    def model(self, seed: int) -> nn.Module:
+    def model(self, seed: int, *, dropout: bool = True) -> nn.Module:
         model = copy.deepcopy(self._model)
+        for module in model.modules():
+            if isinstance(module, nn.Dropout) and not dropout:
+                module.p = 0.0
         torch.manual_seed(seed)
         nn.init.normal_(model.classifier.weight, std=0.02)
         return model.to(self.device).train()
