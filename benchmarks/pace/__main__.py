@@ -12,6 +12,7 @@ from uep_torch.experiments import report
 from . import rank, results, steps
 
 QUICK = ("none", "twice as slow", "slow loader")
+_QUICK_LENGTH = 1 / 3
 
 
 def main() -> None:
@@ -24,7 +25,7 @@ def main() -> None:
         "--only", nargs="*", choices=steps.SCENARIOS, metavar="STRAGGLER", help="default: all"
     )
     parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="for the time to a loss")
-    parser.add_argument("--length", type=float, help="a factor on the rounds (default: 1, and 5 on GPUs)")
+    parser.add_argument("--length", type=float, help="a factor on the time; a larger one adds to a run")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also race another copy's keep_pace")
     arguments = parser.parse_args()
     arguments.device = arguments.device or ("cuda" if torch.cuda.device_count() >= 2 else "cpu")
@@ -38,14 +39,17 @@ def main() -> None:
         parser.error("give either the folder of SST-2 or --quick")
     for name in ("train.tsv", "dev.tsv") if arguments.folder else ():
         sentences.read(arguments.folder / name)
-    arguments.length = arguments.length or (5 if on_gpus else 0.7 if arguments.quick else 1)
+    arguments.length = arguments.length or (_QUICK_LENGTH if arguments.quick else 1)
     out = arguments.out = arguments.out or Path(f"runs/pace-{arguments.device}{'-quick' * arguments.quick}")
     out.mkdir(parents=True, exist_ok=True)
-    tasks = list(
-        (QUICK if arguments.quick else steps.SCENARIOS) if arguments.only is None else arguments.only
-    )
-    tasks += [] if arguments.quick else [f"seed {seed}" for seed in arguments.seeds]
-    if tasks := [task for task in tasks if results.load(out, task) is None]:
+    names = (QUICK if arguments.quick else steps.SCENARIOS) if arguments.only is None else arguments.only
+    tasks = [
+        name
+        for name in names
+        if steps.needs_more(steps.SCENARIOS[name].times(arguments.length), results.turns(out, name))
+    ]
+    seeds = [] if arguments.quick else [f"seed {seed}" for seed in arguments.seeds]
+    if tasks := tasks + [seed for seed in seeds if results.load(out, seed) is None]:
         rank.launch(tasks, arguments)
     results.plot(out)
     for records in (results.step_times(out), results.times_to_loss(out, arguments.seeds)):

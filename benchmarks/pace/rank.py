@@ -39,9 +39,9 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -
     workload, other = Workload(arguments.folder, device), arguments.against and other_copy(arguments.against)
     with busy_processes(device, 2) as set_busy:
         for task in tasks:
-            if scenario := steps.SCENARIOS.get(task):
-                rounds = max(2, round(scenario.rounds * arguments.length))
-                found = steps.measure(scenario._replace(rounds=rounds), workload, set_busy)
+            if task in steps.SCENARIOS:
+                scenario = steps.SCENARIOS[task].times(arguments.length)
+                found = steps.measure(scenario, workload, set_busy, results.turns(arguments.out, task))
             else:
                 slowest = results.load(arguments.out, "three times as slow")
                 split = (slowest and results.best_fixed_split(slowest)) or "fixed 6/32"

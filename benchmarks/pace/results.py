@@ -13,7 +13,7 @@ from uep_torch.experiments.report import Record
 from uep_torch.files import write_text
 
 from .learning import TARGET_LOSS
-from .steps import BALANCE, BOTH, CALM, PLAIN, REBALANCER, SAMPLING, SCENARIOS
+from .steps import BALANCE, BOTH, CALM, PLAIN, REBALANCER, SAMPLING, SCENARIOS, Turns
 
 FORMAT_VERSION = 3
 
@@ -32,8 +32,18 @@ def load(out: Path, name: str) -> Any:
     return saved["found"]
 
 
+def turns(out: Path, scenario: str) -> Turns:
+    """Those that have been measured so far."""
+    return found["turns"] if (found := load(out, scenario)) else {}
+
+
 def _seconds(found: Any) -> dict[str, np.ndarray]:
-    return {name: np.array([turn["seconds"] for turn in turns]) for name, turns in found["turns"].items()}
+    """Each remedy's mean step in each round."""
+    rounds = len(found["turns"][BALANCE])
+    return {
+        name: np.reshape([turn["seconds"] for turn in own], (rounds, -1)).mean(1)
+        for name, own in found["turns"].items()
+    }
 
 
 def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
@@ -58,6 +68,7 @@ def step_times(out: Path) -> list[Record]:
         seconds, rival = _seconds(found), best_fixed_split(found) or REBALANCER
         steps = [step for turn in found["turns"].get(BOTH, ()) for step in zip(*turn["ranks"], strict=True)]
         record = {"straggler": scenario, "calm step": f"{seconds[CALM].mean():.2f} s"}
+        record["steps"] = str(len(seconds[CALM]) * SCENARIOS[scenario].turn)
         for name in (PLAIN, BALANCE, SAMPLING, BOTH):
             record[name] = _ratio(seconds[name], seconds[CALM]) if name in seconds else ""
         record["rival"] = f"{rival}: {_ratio(seconds[rival], seconds[CALM])}" if rival in seconds else ""
