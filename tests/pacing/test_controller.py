@@ -65,3 +65,35 @@ def test_jitter_is_not_answered_but_a_long_batch_is():
 def test_when_all_ranks_get_long_batches_none_is_late():
     lengths = [1, 1, 1, 1, 2, 1, 3, 3]
     assert set(next(run(lengths, others=lengths))) == {1}
+
+
+def test_cores_that_change_speed_at_random_are_seldom_answered_but_a_straggler_still_is():
+    rng = random.Random(0)
+
+    def passes():
+        """The slowness of 4,000 passes in a row, on a core that flips between two speeds."""
+        slowness = [1.0]
+        while len(slowness) < 4000:
+            slowness.append(2.5 - slowness[-1] if rng.random() < 0.3 else slowness[-1])
+        return slowness
+
+    own, others = passes(), passes()[::2]
+    shares, _ = run(own[::2], backwards=[2 * each for each in own[1::2]], others=others)
+    assert sum(share < 1 for share in shares) < 50  # so two such ranks sample in under 5 % of steps
+    shares, _ = run(
+        [2.5 * each for each in own[::2]], backwards=[5 * each for each in own[1::2]], others=others
+    )
+    assert sum(share < 1 for share in shares) > 1800
+
+
+def test_one_long_pause_does_not_hide_a_later_long_batch():
+    forwards = [1] * 40 + [1.5]
+    shares, _ = run(forwards, backwards=[2] * 20 + [200] + [2] * 19 + [3])
+    assert shares[-1] < 1
+
+
+def test_a_backward_pass_that_grows_faster_than_its_forward_pass_is_not_taken_for_noise():
+    rng = random.Random(0)
+    forwards = [rng.uniform(0.7, 1.1) for _ in range(60)] + [1.2]
+    shares, _ = run(forwards, backwards=[2 * each**1.6 for each in forwards])
+    assert set(shares[:-1]) == {1} and shares[-1] < 1

@@ -8,15 +8,17 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .jitter import Jitter
+
 #: A rank is on time up to this many times the deadline, or this many seconds past it, whichever is more.
 DEAD_BAND, DEAD_SECONDS = 1.15, 0.005
 #: A rank that was late in this many steps in a row is slow, and no longer gets so wide a dead band.
 LASTING, _NARROW_BAND = 4, 1.05
-#: One step's lateness must also exceed this many standard deviations of the timing noise.
-_NOISE_MARGIN = 3
+#: Lateness must also exceed this many standard deviations of the timing noise, or half as many if it lasts.
+_NOISE_MARGIN = 4
 #: Exact steps that are timed before the first decision. The very first is slow, and a median sets it aside.
 WARM_UP = 3
-#: Exact steps that are kept, for the cost of a backward pass and for the noise.
+#: Exact steps that are kept, for the cost of a backward pass.
 _RECENT = 15
 #: Sampled steps in a row before an exact one renews that cost: at first, and at most.
 _FIRST_RENEWAL, _LAST_RENEWAL = 6, 100
@@ -78,6 +80,7 @@ class Controller:
     def __init__(self, least_share: float, deadline: float | None = None) -> None:
         self.least_share, self.deadline = least_share, deadline
         self._ratios: collections.deque[float] = collections.deque(maxlen=_RECENT)
+        self._jitter = Jitter()
         self._skipped_squared = self._skipped_by_saved = 0.0
         self._sampled_in_a_row, self._renewal, self._must_renew = 0, _FIRST_RENEWAL, False
         self._pause_left = self._pauses = self._harms = 0
@@ -92,12 +95,6 @@ class Controller:
         """The fraction of a backward pass that a share of 0 would save, by least squares."""
         evidence = self._skipped_by_saved + _GUESS_WEIGHT * _FIRST_GUESS
         return min(1.0, evidence / (self._skipped_squared + _GUESS_WEIGHT))
-
-    @property
-    def noise(self) -> float:
-        """The relative scatter of the ratio. A longer batch slows both passes alike, and jitter does not."""
-        ratio = self.ratio
-        return 1.48 * statistics.median(abs(math.log(each / ratio)) for each in self._ratios)
 
     @property
     def may_sample(self) -> bool:
@@ -123,16 +120,19 @@ class Controller:
         self._skipped_squared *= _DECAY
         self._skipped_by_saved *= _DECAY
         if timing.share == 1:
-            self._learn_from_exact(timing.backward / timing.forward)
+            self._learn_from_exact(timing)
         elif not self._pause_left:  # on an accelerator, steps from before the pause may still come in
             self._learn_from_sampled(timing)
 
-    def _learn_from_exact(self, ratio: float) -> None:
+    def _learn_from_exact(self, timing: Timing) -> None:
+        ratio = timing.backward / timing.forward
         self._pause_left = max(0, self._pause_left - 1)
         if self._must_renew and not 0.75 < ratio / self.ratio < 1.33:
             self._ratios.clear()  # they are out of date, so warm up again
             self._skipped_squared = self._skipped_by_saved = 0.0
         self._must_renew = False
+        if len(self._ratios) >= WARM_UP:
+            self._jitter.learn(timing.forward, ratio / self.ratio)
         self._ratios.append(ratio)
 
     def _learn_from_sampled(self, timing: Timing) -> None:
@@ -174,7 +174,9 @@ class Controller:
         return decision
 
     def _decision(self, now: Comparison | None, recent: Sequence[Comparison], behind: bool) -> Decision:
-        lasting = len(recent) == LASTING and all(is_late(*self._ends(each)) for each in recent)
+        lasting = len(recent) == LASTING and all(
+            is_late(*self._ends(each), self._band(LASTING)) for each in recent
+        )
         if now is None and not recent:
             return Decision()
         step = now or sorted(recent, key=lambda each: _over(*self._ends(each)))[(len(recent) - 1) // 2]
@@ -184,12 +186,18 @@ class Controller:
         elif behind:
             band = 1.0
         else:
-            band = _NARROW_BAND if lasting else max(DEAD_BAND, math.exp(_NOISE_MARGIN * self.noise))
+            band = _NARROW_BAND if lasting else self._band(1)
         if not ((now or lasting) and is_late(exact, deadline, band) and backward > 0):
             return Decision(1.0, _over(exact, deadline))
         most_saved = backward * max(self.saving, _NOT_WORTH_IT)
         share = max(self.least_share, 1 - (exact - deadline) / most_saved) if self.may_sample else 1.0
         return Decision(share, _over(exact, deadline), is_late(exact - most_saved * (1 - share), deadline))
+
+    def _band(self, steps: int) -> float:
+        """How many times the deadline a rank may take, in this many steps in a row, and not be late."""
+        if self.deadline:
+            return DEAD_BAND
+        return max(DEAD_BAND, math.exp(_NOISE_MARGIN * self._jitter.noise / math.sqrt(steps)))
 
     def _ends(self, step: Comparison) -> tuple[float, float]:
         """When this rank's exact step would end, and when it should."""
