@@ -12,7 +12,7 @@ from uep_torch.experiments import report
 from . import rank, results, steps
 
 QUICK = ("none", "twice as slow", "slow loader")
-_QUICK_LENGTH = 1 / 3
+_QUICK_LENGTH = 1 / 4
 
 
 def main() -> None:
@@ -46,7 +46,7 @@ def main() -> None:
     tasks = [
         name
         for name in names
-        if steps.needs_more(steps.SCENARIOS[name].times(arguments.length), results.turns(out, name))
+        if steps.needs_more(steps.SCENARIOS[name].times(arguments.length), results.rounds_of(out, name))
     ]
     seeds = [] if arguments.quick else [f"seed {seed}" for seed in arguments.seeds]
     if tasks := tasks + [seed for seed in seeds if results.load(out, seed) is None]:

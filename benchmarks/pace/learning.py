@@ -11,11 +11,11 @@ import torch
 from torch import distributed
 
 from .remedies import DropCompute, Job, Paced, Plain
-from .steps import BALANCE, BOTH, REMEDIES, timed_steps
+from .steps import BALANCE, REMEDIES, timed_steps
 from .workload import Sentences, Workload
 
 #: The learning rate falls to zero over `STEPS`. A remedy stops once it has reached the loss.
-TARGET_LOSS, STEPS, _FIRST_EVALUATION, _EVALUATE_EVERY = 0.42, 120, 24, 8
+TARGET_LOSS, STEPS, _FIRST_EVALUATION, _EVALUATE_EVERY = 0.42, 120, 32, 8
 
 
 @torch.no_grad()
@@ -40,7 +40,7 @@ def measure(
 
     Dropout is off, so that remedies with the same gradient take the same path, and chance does not rank them.
     """
-    kinds = {name: REMEDIES[name] for name in (BALANCE, BOTH, fixed_split)} | {"DropCompute": DropCompute}
+    kinds = {name: REMEDIES[name] for name in (BALANCE, fixed_split)} | {"DropCompute": DropCompute}
     if other_library:
         name = f"keep_pace {other_library.__version__}"
         kinds[name] = functools.partial(Paced, balance=False, sample=True, library=other_library)

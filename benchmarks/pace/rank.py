@@ -41,10 +41,10 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -
         for task in tasks:
             if task in steps.SCENARIOS:
                 scenario = steps.SCENARIOS[task].times(arguments.length)
-                found = steps.measure(scenario, workload, set_busy, results.turns(arguments.out, task))
+                found = steps.measure(scenario, workload, set_busy, results.rounds_of(arguments.out, task))
             else:
-                slowest = results.load(arguments.out, "three times as slow")
-                split = (slowest and results.best_fixed_split(slowest)) or "fixed 6/32"
+                slowest = results.rounds_of(arguments.out, "three times as slow")
+                split = steps.best_fixed_split(slowest) or "fixed 6/32"
                 found = learning.measure(
                     int(task.split()[1]), workload, set_busy, fixed_split=split, other_library=other
                 )

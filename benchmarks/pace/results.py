@@ -13,7 +13,18 @@ from uep_torch.experiments.report import Record
 from uep_torch.files import write_text
 
 from .learning import TARGET_LOSS
-from .steps import BALANCE, BOTH, CALM, PLAIN, REBALANCER, SAMPLING, SCENARIOS, Turns
+from .steps import (
+    BALANCE,
+    BOTH,
+    CALM,
+    PLAIN,
+    REBALANCER,
+    SAMPLING,
+    SCENARIOS,
+    Round,
+    best_fixed_split,
+    paired_seconds,
+)
 
 FORMAT_VERSION = 3
 
@@ -32,18 +43,9 @@ def load(out: Path, name: str) -> Any:
     return saved["found"]
 
 
-def turns(out: Path, scenario: str) -> Turns:
+def rounds_of(out: Path, scenario: str) -> list[Round]:
     """Those that have been measured so far."""
-    return found["turns"] if (found := load(out, scenario)) else {}
-
-
-def _seconds(found: Any) -> dict[str, np.ndarray]:
-    """Each remedy's mean step in each round."""
-    rounds = len(found["turns"][BALANCE])
-    return {
-        name: np.reshape([turn["seconds"] for turn in own], (rounds, -1)).mean(1)
-        for name, own in found["turns"].items()
-    }
+    return found["rounds"] if (found := load(out, scenario)) else []
 
 
 def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
@@ -52,30 +54,27 @@ def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
     return f"{ratio:.2f}" + _error((seconds - ratio * base) / base.mean(), ".2f")
 
 
-def best_fixed_split(found: Any) -> str | None:
-    seconds = _seconds(found)
-    return min(
-        (name for name in seconds if name.startswith("fixed")), key=lambda n: seconds[n].sum(), default=None
-    )
-
-
 def step_times(out: Path) -> list[Record]:
     """Each remedy's step over plain DDP's with no straggler, and `balance`'s over its strongest rival's."""
-    records: list[Record] = []
-    for scenario in SCENARIOS:
-        if not (found := load(out, scenario)):
-            continue
-        seconds, rival = _seconds(found), best_fixed_split(found) or REBALANCER
-        steps = [step for turn in found["turns"].get(BOTH, ()) for step in zip(*turn["ranks"], strict=True)]
-        record = {"straggler": scenario, "calm step": f"{seconds[CALM].mean():.2f} s"}
-        record["steps"] = str(len(seconds[CALM]) * SCENARIOS[scenario].turn)
-        for name in (PLAIN, BALANCE, SAMPLING, BOTH):
-            record[name] = _ratio(seconds[name], seconds[CALM]) if name in seconds else ""
-        record["rival"] = f"{rival}: {_ratio(seconds[rival], seconds[CALM])}" if rival in seconds else ""
-        record["balance over rival"] = _ratio(seconds[BALANCE], seconds[rival]) if rival in seconds else ""
-        sampled = sum(min(first[1], second[1]) < 1 for first, second in steps)
-        records.append({**record, "steps sampled with both": f"{sampled} of {len(steps)}" if steps else ""})
-    return records
+    return [_row(scenario, rounds) for scenario in SCENARIOS if (rounds := rounds_of(out, scenario))]
+
+
+def _row(scenario: str, rounds: list[Round]) -> Record:
+    def over(name: str, base: str) -> str:
+        return _ratio(*paired_seconds(rounds, name, base)) if {name, base} <= set(rounds[0]) else ""
+
+    rival = best_fixed_split(rounds) or REBALANCER
+    steps = [step for each in rounds if BOTH in each for step in zip(*each[BOTH]["ranks"], strict=True)]
+    sampled = sum(min(share for _, share in step) < 1 for step in steps)
+    return {
+        "straggler": scenario,
+        "calm step": f"{np.mean([each[CALM]['seconds'] for each in rounds]):.2f} s",
+        "steps": str(len(rounds) * SCENARIOS[scenario].turn),
+        **{name: over(name, CALM) for name in (PLAIN, BALANCE, SAMPLING, BOTH)},
+        "rival": f"{rival}: {over(rival, CALM)}" if rival in rounds[0] else "",
+        "balance over rival": over(BALANCE, rival),
+        "steps sampled with both": f"{sampled} of {len(steps)}" if steps else "",
+    }
 
 
 def diagnoses(out: Path) -> list[str]:
@@ -124,9 +123,7 @@ def _at_target(curve: list[dict[str, float]], key: str) -> float:
 
 def plot(out: Path) -> None:
     """A bar for each remedy under each slow rank."""
-    shown = {
-        name: _seconds(found) for name in SCENARIOS if (found := load(out, name)) and PLAIN in found["turns"]
-    }
+    shown = {name: rounds for name in SCENARIOS if (rounds := rounds_of(out, name)) and PLAIN in rounds[0]}
     if not shown:
         return
     figure, (panel,) = report.panels(1, 1)
@@ -135,9 +132,9 @@ def plot(out: Path) -> None:
         {PLAIN: "grey", SAMPLING: "C1", BALANCE: "C0", BOTH: "C2"}.items()
     ):
         bars = {
-            row: each[remedy].sum() / each[CALM].sum()
-            for row, each in enumerate(shown.values())
-            if remedy in each
+            row: np.divide(*paired_seconds(rounds, remedy, CALM).sum(1))
+            for row, rounds in enumerate(shown.values())
+            if remedy in rounds[0]
         }
         panel.barh(
             np.array(list(bars)) + 0.2 * place - 0.3, list(bars.values()), 0.2, color=colour, label=remedy

@@ -8,6 +8,7 @@ import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import distributed
 
@@ -30,8 +31,10 @@ REMEDIES: dict[str, Callable[[Job], Plain]] = {
 _WARM_UP, _PACED_WARM_UP = 2, 7
 #: A slow loader takes this fraction of a calm step to load a usual batch.
 _LOADING = 2 / 3
-#: By remedy, what `timed_steps` found in each of its turns.
-Turns = dict[str, list[dict[str, Any]]]
+#: The race of `balance` and the best fixed split is close, so most rounds leave the other remedies out.
+_FULL_AT_FIRST, _FULL_EVERY = 3, 4
+#: By remedy, what `timed_steps` found in its turn.
+Round = dict[str, dict[str, Any]]
 
 
 class Scenario(NamedTuple):
@@ -41,7 +44,6 @@ class Scenario(NamedTuple):
         busy: The number of busy processes on rank 1's device.
         moving: They move to the other rank in every round.
         uneven: Sentences keep their own lengths.
-        calm_turns: Turns with no straggler in each round. They are cheap, and every ratio shares their noise.
     """
 
     remedies: tuple[str, ...]
@@ -52,7 +54,6 @@ class Scenario(NamedTuple):
     broadcast_buffers: bool = True
     uneven: bool = False
     turn: int = 3
-    calm_turns: int = 1
 
     def times(self, length: float) -> Scenario:
         """The same, measured for `length` times as long."""
@@ -66,20 +67,39 @@ def _fixed(*parts: int) -> tuple[str, ...]:
 _OURS = (PLAIN, BALANCE, SAMPLING, BOTH)
 SCENARIOS = {
     "none": Scenario((BALANCE, BOTH), 7),
-    "twice as slow": Scenario((PLAIN, BALANCE, *_fixed(9, 10, 11)), 10, busy=1, calm_turns=2),
-    "three times as slow": Scenario((*_OURS, *_fixed(5, 6, 7)), 22, busy=2, calm_turns=3),
-    "slow loader": Scenario((PLAIN, BALANCE), 4, slow_loader=True, broadcast_buffers=False, turn=4),
-    "slow loader, buffers broadcast": Scenario((PLAIN, BALANCE), 4, slow_loader=True, turn=4),
+    "twice as slow": Scenario((PLAIN, BALANCE, *_fixed(9, 10, 11)), 15, busy=1),
+    "three times as slow": Scenario((*_OURS, *_fixed(5, 6, 7)), 22, busy=2),
+    "slow loader": Scenario((PLAIN, BALANCE), 7, slow_loader=True, broadcast_buffers=False),
+    "slow loader, buffers broadcast": Scenario((PLAIN, BALANCE), 4, slow_loader=True),
     "uneven lengths": Scenario((BALANCE, REBALANCER), 4, uneven=True),
     "uneven lengths, twice as slow": Scenario((BALANCE, REBALANCER), 4, busy=1, uneven=True),
-    "twice as slow, moving": Scenario(_OURS, 10, busy=1, moving=True, turn=5, calm_turns=2),
+    "twice as slow, moving": Scenario(_OURS, 9, busy=1, moving=True, turn=5),
 }
 
 
-def needs_more(scenario: Scenario, turns: Turns) -> bool:
-    """Whether these turns are fewer than the scenario asks for. A standard error needs two rounds."""
-    seconds = sum(turn["seconds"] * len(turn["ranks"][0]) for each in turns.values() for turn in each)
-    return len(turns.get(BALANCE, ())) < 2 or seconds < 60 * scenario.minutes
+def needs_more(scenario: Scenario, rounds: list[Round]) -> bool:
+    """Whether the scenario asks for more rounds than these."""
+    seconds = scenario.turn * sum(turn["seconds"] for each in rounds for turn in each.values())
+    return len(rounds) < _FULL_AT_FIRST or seconds < 60 * scenario.minutes
+
+
+def paired_seconds(rounds: list[Round], name: str, base: str) -> np.ndarray:
+    """(2, rounds) the step of two remedies, in the rounds that both took part in."""
+    return np.array([[r[name]["seconds"], r[base]["seconds"]] for r in rounds if name in r and base in r]).T
+
+
+def best_fixed_split(rounds: list[Round]) -> str | None:
+    """Each is judged against `balance` in its own rounds, since the machine's speed drifts."""
+    names = [name for each in rounds[:1] for name in each if name.startswith("fixed")]
+    return min(names, key=lambda n: np.divide(*paired_seconds(rounds, n, BALANCE).sum(1)), default=None)
+
+
+def _next_round(scenario: Scenario, rounds: list[Round]) -> list[str]:
+    """Who takes a turn. The order changes, since each leaves the caches and the allocator to the next."""
+    names, best = [CALM, *scenario.remedies], best_fixed_split(rounds)
+    if best and len(rounds) >= _FULL_AT_FIRST and len(rounds) % _FULL_EVERY:
+        names = [CALM, BALANCE, best]
+    return random.Random(len(rounds)).sample(names, len(names))
 
 
 def timed_steps(remedy: Plain, count: int) -> dict[str, Any]:
@@ -97,14 +117,13 @@ def timed_steps(remedy: Plain, count: int) -> dict[str, Any]:
 
 
 def measure(
-    scenario: Scenario, workload: Workload, set_busy: Callable[[int], None], earlier: Turns
+    scenario: Scenario, workload: Workload, set_busy: Callable[[int], None], earlier: list[Round]
 ) -> dict[str, Any]:
-    """Each remedy's turns, after any `earlier` ones, and the diagnosis of `balance`'s pace."""
+    """The rounds, from the `earlier` ones on, and the diagnosis of `balance`'s pace."""
     data = Sentences(workload.train, None if scenario.uneven else workload.tokens)
-    rank, round = distributed.get_rank(), len(earlier.get(BALANCE, ()))
-    job = Job(workload, data, seed=round, broadcast_buffers=scenario.broadcast_buffers)
+    rank, rounds = distributed.get_rank(), list(earlier)
+    job = Job(workload, data, seed=len(rounds), broadcast_buffers=scenario.broadcast_buffers)
     remedies = {name: REMEDIES[name](job) for name in (CALM, *scenario.remedies)}
-    turns = {name: list(earlier.get(name, ())) for name in remedies}
 
     def take_turn(name: str, round: int, steps: int) -> dict[str, Any]:
         slow = name != CALM and rank == (round % 2 if scenario.moving else 1)
@@ -114,22 +133,19 @@ def measure(
         set_busy(0)
         return found
 
-    calm_step = statistics.median(take_turn(CALM, round - 1, 1)["seconds"] for _ in range(_PACED_WARM_UP))
+    calm_step = statistics.median(take_turn(CALM, 0, 1)["seconds"] for _ in range(_PACED_WARM_UP))
     for name in scenario.remedies:
         steps = _PACED_WARM_UP if isinstance(remedies[name], Paced) else _WARM_UP
-        take_turn(name, round - 1, steps)
+        take_turn(name, len(rounds) - 1, steps)
         data.delay = 0.0
         remedies[name].skip(_PACED_WARM_UP - steps)  # so that all get the same batches
-    names = [CALM] * scenario.calm_turns + list(scenario.remedies)
-    while needs_more(scenario, turns):
-        # In a changing order, since each leaves the caches and the allocator to the next.
-        for name in random.Random(round).sample(names, len(names)):
-            turns[name].append(take_turn(name, round, scenario.turn))
-        round += 1
+    while needs_more(scenario, rounds):
+        names = _next_round(scenario, rounds)
+        rounds.append({name: take_turn(name, len(rounds), scenario.turn) for name in names})
     paced: Any = remedies[BALANCE]
     diagnosis = paced.pace.report().diagnosis
     for remedy in remedies.values():
         remedy.close()
     if workload.device.type == "cuda":
         torch.cuda.empty_cache()
-    return {"turns": turns, "diagnosis": diagnosis}
+    return {"rounds": rounds, "diagnosis": diagnosis}
