@@ -48,10 +48,22 @@ def rounds_of(out: Path, scenario: str) -> list[Round]:
     return found["rounds"] if (found := load(out, scenario)) else []
 
 
-def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
-    """With its standard error, from pairs that were measured side by side."""
+def _ratio_and_error(seconds: np.ndarray, base: np.ndarray) -> tuple[float, float]:
+    """The ratio of two totals and its standard error, from pairs that were measured side by side."""
     ratio = seconds.sum() / base.sum()
-    return f"{ratio:.2f}" + _error((seconds - ratio * base) / base.mean(), ".2f")
+    return ratio, _standard_error(seconds - ratio * base) / base.mean()
+
+
+def _standard_error(values: np.ndarray) -> float:
+    return values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.nan
+
+
+def _shown(value: float, error: float, form: str = ".2f") -> str:
+    return f"{value:{form}}" if np.isnan(error) else f"{value:{form}} ± {error:{form}}"
+
+
+def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
+    return _shown(*_ratio_and_error(seconds, base))
 
 
 def step_times(out: Path) -> list[Record]:
@@ -104,12 +116,7 @@ def times_to_loss(out: Path, seeds: list[int]) -> list[Record]:
 def _mean(values: np.ndarray, form: str = ".0f") -> str:
     if missed := np.isnan(values).sum():
         return f"not reached by {missed} of {len(values)}"
-    return f"{values.mean():{form}}" + _error(values, form)
-
-
-def _error(values: np.ndarray, form: str) -> str:
-    """The standard error of their mean, if they are more than one."""
-    return f" ± {values.std(ddof=1) / len(values) ** 0.5:{form}}" if len(values) > 1 else ""
+    return _shown(values.mean(), _standard_error(values), form)
 
 
 def _at_target(curve: list[dict[str, float]], key: str) -> float:
@@ -122,7 +129,7 @@ def _at_target(curve: list[dict[str, float]], key: str) -> float:
 
 
 def plot(out: Path) -> None:
-    """A bar for each remedy under each slow rank."""
+    """A bar for each remedy under each slow rank, with its standard error."""
     shown = {name: rounds for name in SCENARIOS if (rounds := rounds_of(out, name)) and PLAIN in rounds[0]}
     if not shown:
         return
@@ -132,13 +139,13 @@ def plot(out: Path) -> None:
         {PLAIN: "grey", SAMPLING: "C1", BALANCE: "C0", BOTH: "C2"}.items()
     ):
         bars = {
-            row: np.divide(*paired_seconds(rounds, remedy, CALM).sum(1))
+            row: _ratio_and_error(*paired_seconds(rounds, remedy, CALM))
             for row, rounds in enumerate(shown.values())
             if remedy in rounds[0]
         }
-        panel.barh(
-            np.array(list(bars)) + 0.2 * place - 0.3, list(bars.values()), 0.2, color=colour, label=remedy
-        )
+        if bars:
+            rows, (ratios, errors) = np.array(list(bars)), zip(*bars.values(), strict=True)
+            panel.barh(rows + 0.2 * place - 0.3, ratios, 0.2, xerr=errors, color=colour, label=remedy)
     panel.axvline(1, color="black", linewidth=1)
     panel.set_yticks(range(len(shown)), list(shown))
     panel.set(xlabel="time of a step, over plain DDP's with no straggler", ylim=(len(shown) - 0.5, -0.5))
