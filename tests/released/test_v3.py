@@ -1,0 +1,114 @@
+"""What was written against, and stored by, commit 692e2bc. The files in `v3/` were made by that commit."""
+
+import copyreg
+import json
+import pkgutil
+import runpy
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import uep_torch as uep
+from tests.released.comparing import assert_same, assert_same_metrics
+
+V3 = Path(__file__).with_name("v3")
+PLUGIN = ("--plugin", V3 / "polynomial.py", "--options points=real")
+KILLED = (
+    "train mnist --offline --scheme polynomial --sample 1/2 --quorum 12 --lr 0.05 --epochs 4 "
+    "--epoch-steps 10 --shuffle --eval-every 5 --threads 1"
+)
+COMPARED = (
+    "compare --offline --lr 0.05 --epochs 1 --epoch-steps 6 --eval-every 3 --schemes mds --sample 0.5 "
+    "--charge-work --quorum 9 --seeds 0 --jobs 1"
+)
+PLOTTED = "loss --schemes ew polynomial --sample 0.5 --matrices paper --size 18 --trials 3 --deadlines 1 4"
+PICKLED = [
+    "uep_torch.nn.auditing.Audit", "uep_torch.nn.auditing.AuditRow", "uep_torch.nn.conv.UEPConv2d",
+    "uep_torch.nn.linear.UEPLinear", "uep_torch.observing.Product", "uep_torch.pacing.hooks.Hook",
+    "uep_torch.pacing.report.PaceReport", "torch.nn.modules.conv.Conv2d", "torch.nn.modules.flatten.Flatten",
+    "torch.nn.modules.container.Sequential", "torch.nn.modules.linear.Linear",
+    "torch.nn.modules.activation.Tanh",
+]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def program():
+    return runpy.run_path(str(V3 / "program.py"))
+
+
+@pytest.fixture
+def saved(program):
+    program["register"]()
+    allowed = [(pkgutil.resolve_name(name), name) for name in PICKLED]
+    with torch.serialization.safe_globals([*allowed, object, type, copyreg._reconstructor]):
+        return torch.load(V3 / "model.pt")
+
+
+@pytest.fixture
+def runs():
+    with tarfile.open(V3 / "runs.tar.xz") as archive:
+        archive.extractall(filter="data")
+
+
+def test_the_program_gives_the_same_samples_losses_and_balanced_weights():
+    ran = subprocess.run([sys.executable, V3 / "program.py"], capture_output=True, text=True, timeout=300)
+    assert ran.returncode == 0, ran.stderr
+    assert_same(json.loads(ran.stdout), json.loads((V3 / "expected.json").read_text()))
+
+
+def test_every_flag_is_still_there(uep_command):
+    for command, flags in json.loads((V3 / "flags.json").read_text()).items():
+        words = uep_command(command, "--help").replace(",", " ").split()
+        assert not set(flags) - set(words), command
+
+
+def test_a_pickled_model_opens_whole_and_trains_as_it_did(program, saved):
+    model = saved["model"]
+    assert model[2].config == uep.UEPConfig(scheme="cyclic", options={"factor": 0.5}, sample=0.5, quorum=9)
+    torch.manual_seed(1)
+    with uep.observe(error=True) as seen:
+        program["loss_of"](model).backward()
+    assert_same(program["facts"](seen), saved["facts"])
+    assert program["facts"](saved["products"]) == saved["facts"]
+    assert repr(saved["audit"]) == repr(uep.audit(model, lambda: program["loss_of"](model)))
+
+
+def test_a_pickled_paced_model_is_a_plain_one_and_its_report_prints(program, saved):
+    models = saved["paced"], program["network"]()
+    found, wanted = (torch.autograd.grad(program["loss_of"](m), [*m.parameters()]) for m in models)
+    torch.testing.assert_close(found, wanted)
+    assert saved["pace"] is None and saved["report"].rows == saved["rows"]
+    assert "| rank | data, s |" in repr(saved["report"])
+
+
+def test_a_pickled_config_opens_without_any_allow_list():
+    wanted = uep.UEPConfig(scheme="mds", sample=0.25, quorum=9, latency=uep.Empirical([1, 2, 3]))
+    assert torch.load(V3 / "config.pt") == {"config": wanted}
+
+
+def test_a_killed_run_resumes_to_the_unbroken_one(runs, uep_command):
+    uep_command(KILLED, *PLUGIN, "--resume")
+    (folder,) = Path("runs/mnist").iterdir()
+    assert_same_metrics(folder, ("dense1_waited", "dense1_sampled"))
+
+
+def test_a_compare_folder_is_read_and_not_run_again(runs, uep_command):
+    def files():
+        return {path: path.read_bytes() for path in Path("runs/compare").glob("*/seed0/*")}
+
+    before, printed = files(), uep_command(COMPARED)
+    assert files() == before
+    assert "| 0.213 " in printed and "| 156 " in printed
+
+
+def test_the_loss_command_gives_the_stored_values(runs, uep_command):
+    def values(folder):
+        rows = [line.split(",") for line in Path(folder, "loss.csv").read_text().splitlines()[1:]]
+        return {tuple(row[:4]): float(row[4]) for row in rows}
+
+    uep_command(PLOTTED, *PLUGIN, "--seed 1 --out again")
+    assert values("again") == pytest.approx(values("runs/loss"), rel=1e-3)
