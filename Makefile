@@ -4,7 +4,7 @@ ARGS ?=
 # The install skips compiling, so bytecode must be cached on first use, or every process recompiles torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test lint docs bench bench-cluster bench-pace install
+.PHONY: train test lint docs bench bench-launches bench-cluster bench-pace install
 
 train: install  ## The main job. Pass more flags as ARGS="--offline".
 	$(BIN)/python train/mnist.py --scheme ew --tmax 0.5 $(ARGS)
@@ -22,6 +22,9 @@ docs: install  ## Builds the pages and the API reference into site/.
 
 bench: install
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-launches: install
+	$(BIN)/python -m benchmarks.launches
 
 bench-cluster: install
 	$(BIN)/python benchmarks/cluster.py $(ARGS)

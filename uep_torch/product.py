@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import chances, observing, sampling
+from . import chances, kernels, observing, sampling
 from .backends import IN_PROCESS
 from .checks import check_operands, is_capturing, missing_device
 from .coding.plan import Outcome, Plan
@@ -55,7 +55,13 @@ def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
 def _matmul(a: Tensor, b: Tensor, config: UEPConfig | None) -> Tensor:
     config = config_or_default(config)
     check_operands(a, b)
-    return approximate(a.detach(), b.detach(), config, seed=int(draw_seed()))[0]
+    with without_autocast(a):
+        return approximate(a.detach(), b.detach(), config, seed=int(draw_seed()))[0]
+
+
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[object]:
+    """Turn autocast off on this tensor's device, where it would code in half precision."""
+    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
 
 
 def draw_seed() -> Tensor:
@@ -74,7 +80,7 @@ def approximate(
     shrink: Callable[[Tensor, Tensor], Sample] | None = None,
     report: observing.Report = observing.report,
 ) -> tuple[Tensor, bool]:
-    """The approximate `a @ b`, and whether the scheme lost nothing. Call it with autograd off.
+    """The approximate `a @ b`, and whether the scheme lost nothing. Turn autograd and autocast off first.
 
     Args:
         a: (m, n). For a layer it is the incoming gradient, transposed for `"weight_grad"`.
@@ -83,23 +89,19 @@ def approximate(
         shrink: Draws the sample of the operands. By default `config.sample` of the inner indices is drawn.
         report: Is given the finished product, if anything observes.
     """
-    require_capturable(a, config)
+    if not a.is_cpu:
+        require_capturable(a, config)
     skip = a_is_zero and config.backend == "simulated" and not config.lossless
-    if not (a.numel() and b.numel()) or a.is_meta or (skip and not observing.observers):
+    if (skip and not observing.observers) or not (a.numel() and b.numel()) or a.is_meta:
         return a.new_zeros(a.shape[0], b.shape[1]), True
-    device = "cpu" if a.is_cpu else a.device.type
-    if torch.is_autocast_enabled(device):  # it would code in half precision
-        with torch.autocast(device, enabled=False):
-            return approximate(
-                a, b, config, seed=seed, kind=kind, a_is_zero=a_is_zero, shrink=shrink, report=report
-            )
     sample, server, plan = prepare(a, b, config, seed=seed, kind=kind, shrink=shrink)
     if isinstance(config.backend, str) or not server.scheme.workers:
         outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
         result = multiply_here(sample.a, sample.b, config, outcome._replace(parts=()) if skip else outcome)
     else:
         result, outcome = config.backend.product(sample.a, sample.b, server, plan)
-    result = sample.expand(result)
+    if sample.draw is not None:
+        result = sample.expand(result)
     if observing.observers:
         product = observing.Product(
             layer=None,
@@ -127,11 +129,13 @@ def prepare(
     shrink: Callable[[Tensor, Tensor], Sample] | None = None,
 ) -> tuple[Sample, Server, Plan]:
     """The operands after thresholds and sampling, with their server and plan. See `approximate`."""
-    left, right = sparsified(a, b, config, kind)
-    if shrink is None and config.sample < 1:
-        shrink = functools.partial(sampling.of_inner_indices, fraction=config.sample, seed=seed)
-    sample = Sample(left, right) if shrink is None else shrink(left, right)
-    server = config.server.for_sample(1.0 if sample.draw is None else sample.draw.fraction)
+    if config.grad_threshold or config.value_threshold:
+        a, b = sparsified(a, b, config, kind)
+    if shrink is None and config.sample == 1:
+        sample, server = Sample(a, b), config.server
+    else:
+        sample = shrink(a, b) if shrink else sampling.of_inner_indices(a, b, config.sample, seed)
+        server = config.server.for_sample(1.0 if sample.draw is None else sample.draw.fraction)
     (m, n), p = sample.a.shape, sample.b.shape[1]
     return sample, server, server.plan(seed, kind, (p, n, m) if kind == "weight_grad" else (m, n, p), a.dtype)
 
@@ -147,7 +151,7 @@ def require_capturable(operand: Tensor, config: UEPConfig) -> None:
 
 def simulate_outcome(server: Server, plan: Plan, *, timed: bool = True) -> Outcome:
     """The outcome of a plan whose own draws decide who replies."""
-    work = server.work(plan.shape, plan.kind)
+    work = server.work(plan.shape, plan.kind) if server.charge_work else None
     return outcome_of(server, plan, work, server.replies(plan, work), timed=timed)
 
 
@@ -161,22 +165,22 @@ def outcome_of(server: Server, plan: Plan, work: Work, replies: list[int], *, ti
 
 def multiply_here(a: Tensor, b: Tensor, config: UEPConfig, outcome: Outcome) -> Tensor:
     """The result of a simulated outcome, computed in this process."""
-    coder = config.server.coder
     device = config.device if isinstance(config.backend, str) else None  # otherwise it is on a cluster
     if device is not None and (problem := missing_device(device)):
         raise RuntimeError(problem)
     if not outcome.parts:
         return a.new_zeros(a.shape[0], b.shape[1])
+    coder = config.server.coder
     multiply = IN_PROCESS["coded" if config.backend == "coded" and coder.workers else "simulated"]
     if device is None:
         return multiply(a, b, coder, outcome)
-    return multiply(a.to(device), b.to(device), coder, outcome).to(a.device)
+    there = a.new_empty(0, device=device)
+    with without_autocast(there):
+        return multiply(kernels.move(a, there), kernels.move(b, there), coder, outcome).to(a.device)
 
 
 def sparsified(a: Tensor, b: Tensor, config: UEPConfig, kind: str) -> tuple[Tensor, Tensor]:
     """The operands, with the entries that are no larger than their thresholds zeroed. NaN stays."""
-    if not (config.grad_threshold or config.value_threshold):
-        return a, b
 
     def shrink(x: Tensor, threshold: float) -> Tensor:
         if not threshold:

@@ -1,6 +1,6 @@
 """The `sample` stage: shrink a product to a fraction of its batch, without bias.
 
-It uses torch's operators alone, a fixed number of them, and never reads a value on the host. It builds on the
+It uses a fixed number of torch's operators, and never reads a device's values on the host. It builds on the
 importance-sampled product of Drineas, Kannan and Mahoney (2006). Drawing whole examples for the input's
 gradient, and rows for the weight's, follows VCAS (Wang, Chen and Zhu, 2024).
 """
@@ -20,6 +20,8 @@ from . import kernels
 _ONE = 1 << 32
 #: Chances are raised by this factor, which outweighs float32's rounding, so they never sum to too little.
 _MARGIN = 1 + 2**-17
+#: Half of float16's largest number.
+_HALF_RANGE = 1 << 15
 
 
 class Draw(NamedTuple):
@@ -29,15 +31,32 @@ class Draw(NamedTuple):
         indices: (k,) the items that were drawn.
         chances: (k,) the probability that each had of being drawn.
         weights: (n,) the weights of all items.
+        factor: (1,) if set, `chances` has been multiplied by this, and a result has to be as well.
     """
 
     indices: Tensor
     chances: Tensor
     weights: Tensor
+    factor: Tensor | None = None
 
     @property
     def fraction(self) -> float:
         return len(self.indices) / len(self.weights)
+
+    def in_range(self, dtype: torch.dtype, norms: Tensor) -> Draw:
+        """The same draw, with a `factor` that keeps scaled items of these (n,) norms within float16's range.
+
+        A large item over a small chance can overflow, although its product with the other operand would not.
+        """
+        if dtype != torch.float16:
+            return self
+        largest = norms.index_select(0, self.indices).div_(self.chances).amax(0, keepdim=True)
+        factor = largest.div_(_HALF_RANGE).clamp_(min=1)
+        return self._replace(chances=self.chances * factor, factor=factor)
+
+    def restored(self, result: Tensor) -> Tensor:
+        """A product of the scaled items, with `factor` undone in place."""
+        return result if self.factor is None else result.mul_(self.factor)
 
     def scaled(self, x: Tensor) -> Tensor:
         """(k, ...) the drawn slices of an (n, ...) tensor, each divided by its chance."""
@@ -58,16 +77,23 @@ class Sample(NamedTuple):
     Attributes:
         draw: What was drawn, or None if this is the whole product.
         of_examples: The draw chose rows of the result, and not inner indices.
+        rows: If `a` has only some of the drawn examples' rows: their positions, and the count of all rows.
     """
 
     a: Tensor
     b: Tensor
     draw: Draw | None = None
     of_examples: bool = False
+    rows: tuple[Tensor, int] | None = None
 
     def expand(self, result: Tensor) -> Tensor:
         """The estimate of the whole product, from `self.a @ self.b`."""
-        if self.draw is None or not self.of_examples:
+        if self.draw is None:
+            return result
+        result = self.draw.restored(result)
+        if self.rows is not None:
+            return result.new_zeros(self.rows[1], result.shape[1]).index_copy_(0, self.rows[0], result)
+        if not self.of_examples:
             return result
         return self.draw.spread(result.reshape(len(self.draw.indices), -1)).view(-1, result.shape[1])
 
@@ -113,35 +139,59 @@ def draw(weights: Tensor, count: int, seed: int, dtype: torch.dtype | None = Non
 
 
 def of_inner_indices(
-    a: Tensor, b: Tensor, fraction: float, seed: int, a_norms: Tensor | None = None
+    a: Tensor,
+    b: Tensor,
+    fraction: float,
+    seed: int,
+    a_norms: Tensor | None = None,
+    *,
+    skip_zeros: bool = False,
 ) -> Sample:
     """Keep some columns of `a` and the same rows of `b`, drawn by the product of their norms.
 
     Args:
         a_norms: The norms of the columns of `a`, if they are known.
+        skip_zeros: Leave out the drawn indices that add nothing, such as padding. It reads values.
     """
     count = max(1, count_kept(fraction, len(b)))
     if count >= len(b):
         return Sample(a, b)
-    drawn = draw(norms(b).mul_(norms(a, 0) if a_norms is None else a_norms), count, seed, a.dtype)
-    left, right = kernels.gather(a, 1, drawn.indices), kernels.gather(b, 0, drawn.indices)
-    return Sample(left.div_(drawn.chances), right, drawn)
+    a_norms = norms(a, 0) if a_norms is None else a_norms
+    drawn = draw(norms(b).mul_(a_norms), count, seed, a.dtype).in_range(a.dtype, a_norms)
+    indices, chances = drawn.indices, drawn.chances
+    if skip_zeros:  # they are in the order of their weights, so the zeros come last
+        nonzero = int(drawn.weights.count_nonzero())
+        indices, chances = indices[:nonzero], chances[:nonzero]
+    return Sample(kernels.gather(a, 1, indices).div_(chances), kernels.gather(b, 0, indices), drawn)
 
 
 def of_examples(
-    a: Tensor, b: Tensor, fraction: float, seed: int, examples: int, a_norms: Tensor | None = None
+    a: Tensor,
+    b: Tensor,
+    fraction: float,
+    seed: int,
+    examples: int,
+    a_norms: Tensor | None = None,
+    *,
+    skip_zeros: bool = False,
 ) -> Sample:
     """Keep the rows of `a` that belong to some examples, drawn by their norms. If none would be, draw rows.
 
     Args:
         examples: How many examples the rows belong to. Each has the same number, one after the other.
         a_norms: The norms of the rows of `a`, if they are known.
+        skip_zeros: Leave out the drawn examples' rows that are zero, such as padding. It reads values.
     """
     if not count_kept(fraction, examples):
         examples = len(a)
     count = max(1, count_kept(fraction, examples))
     if count >= examples:
         return Sample(a, b)
-    weights = norms(a) if a_norms is None else a_norms
-    drawn = draw(weights if examples == len(a) else norms(weights.view(examples, -1)), count, seed)
-    return Sample(drawn.scaled(a.unflatten(0, (examples, -1))).flatten(0, 1), b, drawn, of_examples=True)
+    by_row = (norms(a) if a_norms is None else a_norms).view(examples, -1)
+    weights = by_row[:, 0] if examples == len(a) else norms(by_row)
+    drawn = draw(weights, count, seed).in_range(a.dtype, weights)
+    if not skip_zeros:
+        return Sample(drawn.scaled(a.unflatten(0, (examples, -1))).flatten(0, 1), b, drawn, of_examples=True)
+    which, within = by_row.index_select(0, drawn.indices).nonzero(as_tuple=True)
+    rows = within.add_(drawn.indices[which], alpha=by_row.shape[1])
+    return Sample(a.index_select(0, rows).div_(drawn.chances[which, None]), b, drawn, True, (rows, len(a)))

@@ -78,7 +78,8 @@ class Server:
 
     def replies(self, plan: Plan, work: Work) -> list[int]:
         """The simulated tasks whose replies count."""
-        return self.waiting.replies(plan.draws.time, plan.draws.worker, self._task_work(plan, work))
+        draws = plan.draws
+        return self.waiting.replies(draws.time, draws.worker, work and self.coder.task_work(work, plan))
 
     def enough(self, plan: Plan, replies: list[int]) -> bool:
         """Whether these replies leave nothing to wait for."""

@@ -1,22 +1,16 @@
 import itertools
 import math
-import types
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import uep_torch as uep
-from uep_torch.backends import IN_PROCESS
 from uep_torch.backends.codec import Codec
-from uep_torch.kernels import helper, products, ranking, upload
-from uep_torch.observing import relative_error
-from uep_torch.product import approximate, simulate_outcome
+from uep_torch.kernels import helper
 from uep_torch.registry import SCHEMES
 
 VARIANTS = [{"partition": "rxc"}, {"partition": "cxr"}, {"encoding": "factored"}]
@@ -120,108 +114,7 @@ def test_tasks_are_batched_and_not_looped_over(scheme):
     assert counts[0] == counts[1]
 
 
-class NoFloat64(TorchDispatchMode):
-    """Apple's MPS has no float64."""
-
-    def __torch_dispatch__(self, function, kinds, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        assert not (isinstance(result, torch.Tensor) and result.is_cuda and result.dtype == torch.float64)
-        return result
-
-
-def fake_cuda():
-    if torch.__version__ < "2.10" and not torch.cuda.is_available():
-        pytest.skip("torch 2.9 needs a CUDA driver even for fake CUDA tensors")
-    return FakeTensorMode()
-
-
-def on_fake_cuda(backend, fields, size=30, dtype=torch.float32):
-    """Fake tensors have a device and a shape but no values, so anything that would wait for a GPU raises."""
-    server = uep.UEPConfig(tmax=8 if fields.get("scheme") == "matdot" else 3, **fields).server
-    kinds = enumerate(["matmul", "input_grad", "weight_grad"])
-    outcomes = [simulate_outcome(server, server.plan(seed, kind, (size,) * 3, dtype)) for seed, kind in kinds]
-    outcomes = [outcome for outcome in outcomes if outcome.parts]
-    assert outcomes
-    multiply = IN_PROCESS[backend if server.scheme.workers else "simulated"]
-    with fake_cuda(), NoFloat64():
-        a, b = (torch.empty(size, size, device="cuda", dtype=dtype) for _ in "ab")
-        for outcome in outcomes:
-            result = multiply(a, b, server.coder, outcome)
-            assert (result.device.type, result.shape, result.dtype) == ("cuda", (size, size), dtype)
-
-
-@pytest.mark.parametrize("backend", ["simulated", "coded"])
-@pytest.mark.parametrize(
-    "variant", [*VARIANTS, {"rescale": True}, {"rescale": True, "partition": "cxr"}], ids=str
-)
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_nothing_waits_for_a_gpu(scheme, variant, backend):
-    on_fake_cuda(backend, {"scheme": scheme, **variant})
-
-
-@pytest.mark.parametrize(
-    "fields", [{}, {"partition": "cxr"}, {"scheme": "weighted"}, {"scheme": "importance"}], ids=str
-)
-def test_nothing_waits_for_a_gpu_on_large_half_operands(fields):
-    on_fake_cuda("simulated", fields, 5000, torch.float16)
-
-
-def test_measuring_an_error_needs_no_float64_on_a_device():
-    with fake_cuda(), NoFloat64(), pytest.raises(DataDependentOutputException):  # it gets as far as reading
-        relative_error(*torch.empty(3, 4, 4, device="cuda").unbind())
-
-
-@pytest.mark.parametrize(("device", "wanted"), [("cuda", [("pin",), ("to", True)]), ("mps", [("to", False)])])
-def test_an_upload_is_pinned_or_blocks(monkeypatch, device, wanted):
-    calls, like = [], types.SimpleNamespace(is_cpu=False, is_cuda=device == "cuda", device=device)
-    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
-    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: calls.append(("pin",)) or x)
-    monkeypatch.setattr(
-        torch.Tensor, "to", lambda x, _, non_blocking=False: calls.append(("to", non_blocking))
-    )
-    upload(np.arange(3), like)
-    assert calls == wanted
-
-
-def test_a_manual_cuda_graph_capture_is_refused(monkeypatch):
-    with fake_cuda(), monkeypatch.context() as patch:
-        x = torch.empty(3, 3, device="cuda")
-        patch.setattr(torch.cuda, "is_initialized", lambda: True)
-        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-        with pytest.raises(RuntimeError, match="cannot be captured"):
-            approximate(x, x, uep.UEPConfig(), seed=0)
-
-
-def test_a_planted_wait_is_caught(monkeypatch):
-    real = ranking.descending
-    monkeypatch.setattr(ranking, "descending", lambda values: (values.sum().item(), real(values))[1])
-    with pytest.raises(DataDependentOutputException):
-        on_fake_cuda("simulated", {})
-
-
-def test_a_planted_cpu_operand_is_caught(monkeypatch):
-    monkeypatch.setattr(products, "upload", lambda values, like: torch.ones(values.shape))
-    with pytest.raises(RuntimeError, match=r"(?i)device"):
-        on_fake_cuda("simulated", {"rescale": True})
-
-
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_a_missing_product_device_is_named():
     with pytest.raises(RuntimeError, match="'cuda' is not available"):
         uep.matmul(torch.ones(2, 2), torch.ones(2, 2), uep.UEPConfig(device="cuda"))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("backend", ["simulated", "coded"])
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize(("home", "products"), [("cuda", None), ("cpu", "cuda"), ("cuda", "cpu")])
-def test_a_gpu_agrees_with_the_cpu(scheme, backend, home, products):
-    for variant in VARIANTS:
-        results = []
-        for where, device in (("cpu", None), (home, products)):
-            torch.manual_seed(0)
-            config = uep.UEPConfig(scheme=scheme, backend=backend, tmax=3, device=device, **variant)
-            layer = uep.UEPLinear(20, 30, dtype=torch.float64, config=config).to(where)
-            x = torch.randn(16, 20, dtype=torch.float64).to(where).requires_grad_()
-            results.append(torch.autograd.grad(layer(x).sin().sum(), (x, layer.weight)))
-        torch.testing.assert_close(*results, check_device=False)

@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 
 import uep_torch as uep
+from uep_torch.coding import decoder
 from uep_torch.coding.normals import normals
 
 SERVER = uep.UEPConfig().server
@@ -36,3 +37,13 @@ def test_complex_coefficients_are_judged_by_their_modulus():
     plan, circle = SERVER.plan(0, "matmul", (9, 9, 9), torch.float32), np.exp(2j * np.pi * np.arange(9) / 9)
     assert plan.well_conditioned(np.vander(circle))  # the squares of each row's entries add up to zero
     assert not plan.well_conditioned(np.vander(circle**0.1))
+
+
+def test_the_quick_bound_on_a_tiny_system_never_changes_the_verdict(monkeypatch):
+    rng = np.random.default_rng(0)
+    systems = [
+        rng.normal(size=(rng.integers(3, 7), 3)) * [1, 1, 10 ** -rng.uniform(0, 6)] for _ in range(500)
+    ]
+    quick = [decoder.well_conditioned(rows, 1e-7) for rows in systems]
+    monkeypatch.setattr(decoder, "_TINY", 0)
+    assert quick == [decoder.well_conditioned(rows, 1e-7) for rows in systems] and 100 < sum(quick) < 400

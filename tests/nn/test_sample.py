@@ -7,17 +7,11 @@ import warnings
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 from transformers.pytorch_utils import Conv1D
 
 import uep_torch as uep
-from tests.backends.test_in_process import NoFloat64, fake_cuda
-from uep_torch.nn.backward import BackwardPass
-from uep_torch.nn.conv import Convolution
-from uep_torch.nn.linear import Dense
-from uep_torch.nn.operation import KINDS, Operands
 
 THIRD, QUARTER = (uep.UEPConfig(scheme="exact", sample=each) for each in (1 / 3, 1 / 4))
 CODED = uep.UEPConfig(scheme="mds", encoding="factored", tmax=math.inf, sample=1 / 3)
@@ -135,43 +129,6 @@ def test_it_saves_the_multiply_adds_that_it_skips(name):
     assert sum(plain.values()) == 3 * sum(sampled.values()) > 0
 
 
-class Operators(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, function, kinds, args=(), kwargs=None):
-        if function.namespace == "aten":
-            self.names.append(function.__name__)
-        return function(*args, **(kwargs or {}))
-
-
-def operators_on_fake_cuda(layer, size, config, dtype=torch.float32):
-    """Fake tensors have no values, so anything that would wait for a GPU raises."""
-    dense = Dense([16]), [(16 * size, 40), (16 * size, size), (40, size)]
-    conv = Convolution([1] * 7), [(16, 8, size, size), (16, 4, size, size), (8, 4, 3, 3)]
-    operation, shapes = dense if layer == "dense" else conv
-    with fake_cuda():
-        operands = Operands(*(torch.empty(shape, device="cuda", dtype=dtype) for shape in shapes))
-        with NoFloat64(), Operators() as seen:
-            backward = BackwardPass(operation, operands, dict.fromkeys(KINDS, config), seed=0, report=None)
-            found = backward.gradients(KINDS)
-        assert [(each.shape, each.dtype) for each in found] == [(shape, dtype) for shape in shapes[1:]]
-    return seen.names
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("layer", ["dense", "convolution"])
-def test_on_a_gpu_it_takes_at_most_60_operators_whatever_the_size_and_never_waits(layer, dtype):
-    small, large = (operators_on_fake_cuda(layer, size, QUARTER, dtype) for size in (8, 4096))
-    assert small == large and len(small) <= 60
-    assert small.count("linalg_vector_norm.default") == (3 if layer == "dense" else 2)  # G, X, and examples
-
-
-def test_a_lossy_code_on_a_sample_never_waits_for_a_gpu():
-    assert operators_on_fake_cuda("dense", 8, uep.UEPConfig(sample=0.5, tmax=3))
-
-
 @pytest.mark.parametrize("bad", [math.inf, math.nan])
 @pytest.mark.parametrize("config", [THIRD, uep.UEPConfig(sample=1 / 3, tmax=0)], ids=["exact", "all lost"])
 @pytest.mark.parametrize("name", ["batch first", "convolution", "one image"])
@@ -224,3 +181,31 @@ def test_batch_norm_gets_a_warning_whose_call_ends_it(config):
         eval(str(caught[0].message).splitlines()[-1].strip())
         uep.convert(copy.deepcopy(model), uep.UEPConfig(scheme="ew"), convolutions=True)
     assert model[0].config.lossless and model[0].weight_grad_config is config
+
+
+@pytest.mark.parametrize("fields", [{"sample": 0.1}, {"scheme": "importance", "quorum": 1}], ids=str)
+@pytest.mark.parametrize("kind", ["dense", "convolution"])
+def test_in_float16_a_large_gradient_on_a_small_chance_does_not_overflow(kind, fields):
+    config = uep.UEPConfig(**{"scheme": "exact", **fields})
+    layer, shape = (nn.Linear(12, 7), ()) if kind == "dense" else (nn.Conv2d(12, 7, 1), (1, 1))
+    layer = uep.convert(layer, config, convolutions=True)
+    layer.weight.data.mul_(0.01)
+    x, grad = torch.randn(64, 12, *shape) * 0.01, torch.randn(64, 7, *shape) * 8000
+    for seed in range(20):
+        found = []
+        for dtype in (torch.float16, torch.float32):
+            torch.manual_seed(seed)
+            own, given = copy.deepcopy(layer).half().to(dtype), x.half().to(dtype).requires_grad_()
+            found.append(torch.autograd.grad(own(given), (given, own.weight), grad.half().to(dtype)))
+        for half, wide in zip(*found, strict=True):
+            assert (half - wide).norm() < 0.01 * wide.norm()
+
+
+def test_on_a_cpu_rows_of_padding_are_not_multiplied():
+    layer, x = uep.UEPLinear(5, 3, config=THIRD), torch.randn(6, 8, 5, requires_grad=True)
+    output, grad = layer(x), torch.zeros(6, 8, 3)
+    grad[:2, :3] = torch.randn(2, 3, 3)
+    with FlopCounterMode(display=False) as counter:
+        found = torch.autograd.grad(output, (x, layer.weight), grad)
+    assert counter.get_total_flops() == 2 * (2 * 6 * 5 * 3)
+    torch.testing.assert_close(found, (grad @ layer.weight, grad.flatten(0, 1).T @ x.flatten(0, 1)))

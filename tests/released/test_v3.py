@@ -44,7 +44,7 @@ def program():
 def saved(program):
     program["register"]()
     allowed = [(pkgutil.resolve_name(name), name) for name in PICKLED]
-    with torch.serialization.safe_globals([*allowed, object, type, copyreg._reconstructor]):
+    with torch.serialization.safe_globals([*allowed, object, type, type(None), copyreg._reconstructor]):
         return torch.load(V3 / "model.pt")
 
 

@@ -24,14 +24,14 @@ from .tasks import Tasks
 
 @dataclass(frozen=True, eq=False)
 class BlockPlan(Plan):
-    """A plan, with the windows and coefficients that follow from its seed. They are made when first used."""
+    """A plan, with the windows and coefficients that follow from its seed.
+
+    Attributes:
+        windows: Each task's window, as a row of the code's `windows`.
+    """
 
     code: BlockCode
-
-    @functools.cached_property
-    def windows(self) -> list[int]:
-        """Each task's window, as a row of the code's `windows`."""
-        return self.code.assign(self.draws.code)
+    windows: list[int]
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class BlockCode(Scheme):
         self.partition = PARTITIONS[settings.partition](settings, ranked=self.has_classes)
         self.windows, self.window_probs = self.make_windows()
         edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
-        self._window_edges = np.ceil(edges).astype(int).tolist()
+        self._window_at = functools.partial(bisect.bisect_right, np.ceil(edges).astype(int).tolist())
 
     def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Define the windows that tasks draw from.
@@ -144,7 +144,7 @@ class BlockCode(Scheme):
         Returns:
             The number of each task's window.
         """
-        return [bisect.bisect_right(self._window_edges, draw) for draw in draws]
+        return list(map(self._window_at, draws))
 
     def coefficients(self, seed: int, windows: list[int]) -> np.ndarray:
         """Choose each task's combination of blocks.

@@ -38,10 +38,13 @@ class BlockCoder(Coder):
         self.part_count, self.exact_or_lost, self.has_classes = scheme.blocks, True, scheme.has_classes
 
     def draw_plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> BlockPlan:
-        return BlockPlan(seed, kind, shape, dtype, Draws.of(seed, self.workers), self.scheme)
+        draws = Draws.of(seed, self.workers)
+        return BlockPlan(seed, kind, shape, dtype, draws, self.scheme, self.scheme.assign(draws.code))
 
     def recover(self, replied: list[int], plan: Any) -> Recovery:
-        blocks = tuple([block for _, some in self.scheme.systems(plan, replied) for block in some])
+        blocks: tuple[int, ...] = ()
+        for _, some in self.scheme.systems(plan, replied) if replied else ():
+            blocks += tuple(some)
         return Recovery(blocks, len(blocks) / self.blocks)
 
     def recovered_blocks(self, parts: tuple[int, ...]) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 Each function chooses by itself between the compiled helper and torch. None synchronises with a GPU.
 """
 
-from .moving import Interval, gather, upload
+from .moving import Interval, gather, move, upload
 from .precision import full_precision
 from .products import Band, inner_product, ranked_slices_product, ranked_tiles_product, row_product
 from .ranking import Ranked, inner_order, norms, ranked_inner_weights, ranked_rows, tile_orders
@@ -16,6 +16,7 @@ __all__ = [
     "gather",
     "inner_order",
     "inner_product",
+    "move",
     "norms",
     "ranked_inner_weights",
     "ranked_rows",

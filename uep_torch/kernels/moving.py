@@ -54,10 +54,15 @@ def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
     if values.dtype.kind == "c":
         dtype = dtype.to_complex()
     host = torch.from_numpy(values.astype(_NUMPY_DTYPES[dtype]))  # several times quicker than `torch.tensor`
-    if like.is_cpu:
-        return host
+    return host if like.is_cpu else move(host, like)
+
+
+def move(x: Tensor, like: Tensor) -> Tensor:
+    """`x` on the device of `like`. From the CPU to CUDA, the host does not wait for the copy."""
     # Only a copy from pinned memory is sure not to block, and CUDA keeps that memory until it is read.
     # MPS would read a temporary after it is freed, so on other devices the copy blocks.
-    if like.is_cuda and torch.cuda.is_initialized():
-        return host.pin_memory().to(like.device, non_blocking=True)
-    return host.to(like.device)
+    if not (x.is_cpu and like.is_cuda and torch.cuda.is_initialized()):
+        return x.to(like.device)
+    if not (x.dim() == 2 and x.t().is_contiguous()):
+        x = x.contiguous()  # torch cannot pin an expanded tensor, such as the gradient of a sum
+    return x.pin_memory().to(like.device, non_blocking=True)

@@ -38,18 +38,20 @@ def inner_product(a: Tensor, b: Tensor, index: Values, scale: Values | None) -> 
         left, right = gather(a, 1, some), gather(b, 0, some)
         if scale is not None:
             factors = scale if count <= step else scale[start : start + step]
-            if m <= p or a.dtype == torch.float16:  # large factors go with small entries of `a`
+            if a.dtype == torch.float16:  # a scaled entry could overflow, though its products would not
+                left, right = left.float(), right.float()
+            if m <= p:
                 left.mul_(factors)
             else:
                 right.mul_(factors.unsqueeze(1))
         result = left.mm(right) if result is None else result.addmm_(left, right)
-    return a.new_zeros(m, p) if result is None else result
+    return a.new_zeros(m, p) if result is None else result.to(a.dtype)
 
 
 def row_product(a: Tensor, b: Tensor, index: Values, scale: Values) -> Tensor:
     """These distinct rows of `a @ b`, each times its scale, and zero in the others."""
     rows = upload(index, a)
-    some = gather(a, 0, rows).mul_(upload(scale, a).unsqueeze(1)).mm(b)
+    some = gather(a, 0, rows).mm(b).mul_(upload(scale, a).unsqueeze(1))  # scaled last, for float16's range
     return a.new_zeros(a.shape[0], b.shape[1]).index_copy_(0, rows, some)
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..product import without_autocast
 from .gradients import Gradients, explain_unusual_tensor
 from .handles import look_up
 from .late_layers import warn_of_late_layers
@@ -17,18 +19,18 @@ from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
 _TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
-def _kinds(of_input: bool, of_weight: bool) -> list[str]:
-    return [INPUT_GRAD] * of_input + [WEIGHT_GRAD] * of_weight
+@functools.cache
+def _kinds(of_input: bool, of_weight: bool) -> tuple[str, ...]:
+    return (INPUT_GRAD,) * of_input + (WEIGHT_GRAD,) * of_weight
 
 
 def _compute(
     gradients: Gradients, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
 ) -> list[Tensor]:
     """The gradients in the operands' own dtype, even if `backward()` was called inside autocast."""
-    device = "cpu" if operands.grad.is_cpu else operands.grad.device.type
-    if device == "meta" or not torch.is_autocast_enabled(device):
+    if operands.grad.is_cpu and not torch.is_autocast_enabled("cpu"):  # the usual case, kept quick
         return gradients.compute(operation, operands, kinds, seed)
-    with torch.autocast(device, enabled=False):
+    with without_autocast(operands.grad):
         return gradients.compute(operation, operands, kinds, seed)
 
 

@@ -37,30 +37,44 @@ class BackwardPass:
         self.seed, self.report = seed, report
         self._norms: Tensor | None = None
         self._range: tuple[Tensor | None, bool] | None = None
+        #: The kinds of gradient of which some product has lost something.
+        self._lossy: set[str] = set()
 
     def gradients(self, kinds: Sequence[str]) -> list[Tensor]:
         if self.operation.is_dense or not any(map(self._examples_kept, kinds)):
-            return self.operation.by_products(self.operands, kinds, self._multiply)
-        return [self._convolution_gradient(kind) for kind in kinds]
+            found = self.operation.by_products(self.operands, kinds, self._multiply)
+        else:
+            found = [self._convolution_gradient(kind) for kind in kinds]
+        # Losing a block must not hide an inf or a NaN in the incoming gradient from `GradScaler`.
+        if self._lossy and (overflow := self._gradient_range()[0]) is not None:
+            for kind, gradient in zip(kinds, found, strict=True):
+                if kind in self._lossy:
+                    gradient.add_(overflow)
+        return found
 
     def _multiply(self, kind: str, a: Tensor, b: Tensor, piece: int | None) -> Tensor:
         """One product, sampled here if its config asks for that."""
         config, seed = self.configs[kind], self._seed_of(kind, piece)
         if config.sample == 1:
-            is_zero = a.is_cpu and self._gradient_range()[1]
-            found = approximate(a, b, config, seed=seed, kind=kind, a_is_zero=is_zero, report=self.report)
-            return self._with_overflow(*found)
-
-        def shrink(a: Tensor, b: Tensor) -> sampling.Sample:
-            norms = self._gradient_norms(config) if piece is None else None
-            if kind == WEIGHT_GRAD:
-                return sampling.of_inner_indices(a, b, config.sample, seed, norms)
-            examples = self.operation.geometry[0] if piece is None else len(a)
-            return sampling.of_examples(a, b, config.sample, seed, examples, norms)
-
-        return self._with_overflow(
-            *approximate(a, b, config, seed=seed, kind=kind, shrink=shrink, report=self.report)
+            shrink, is_zero = None, a.is_cpu and (self._range or self._gradient_range())[1]
+        else:
+            shrink, is_zero = functools.partial(self._sample, kind, piece, seed), False
+        result, whole = approximate(
+            a, b, config, seed=seed, kind=kind, a_is_zero=is_zero, shrink=shrink, report=self.report
         )
+        if not whole:
+            self._lossy.add(kind)
+        return result
+
+    def _sample(self, kind: str, piece: int | None, seed: int, a: Tensor, b: Tensor) -> sampling.Sample:
+        config = self.configs[kind]
+        norms = self._gradient_norms(config) if piece is None else None
+        # Workers' tasks must keep their sizes, and on a device, finding the zeros would make the host wait.
+        skip_zeros = a.is_cpu and type(a) is Tensor and not config.server.scheme.workers
+        if kind == WEIGHT_GRAD:
+            return sampling.of_inner_indices(a, b, config.sample, seed, norms, skip_zeros=skip_zeros)
+        examples = self.operation.geometry[0] if piece is None else len(a)
+        return sampling.of_examples(a, b, config.sample, seed, examples, norms, skip_zeros=skip_zeros)
 
     def _examples_kept(self, kind: str) -> int:
         """How many of a convolution's examples are drawn; 0 if it keeps all, or has to draw rows instead."""
@@ -79,14 +93,15 @@ class BackwardPass:
         weights = sampling.norms(grad.flatten(1)) if weights is None else weights
         products: list[observing.Product] = []
         if kind == INPUT_GRAD:
-            drawn = sampling.draw(weights, count, self._seed_of(kind, None))
+            drawn = sampling.draw(weights, count, self._seed_of(kind, None)).in_range(grad.dtype, weights)
             kept = Operands(drawn.scaled(grad), x[:count], other)  # only the shape of the input is read
-            result = drawn.spread(self._coded_sample(kind, kept, drawn, products))
+            result = drawn.spread(drawn.restored(self._coded_sample(kind, kept, drawn, products)))
         else:
-            weights = sampling.norms(other.flatten(1)).mul_(weights)
-            drawn = sampling.draw(weights, count, self._seed_of(kind, None), grad.dtype)
+            both = sampling.norms(other.flatten(1)).mul_(weights)
+            drawn = sampling.draw(both, count, self._seed_of(kind, None), grad.dtype)
+            drawn = drawn.in_range(grad.dtype, weights)
             kept = Operands(drawn.scaled(grad), other.index_select(0, drawn.indices), weight)
-            result = self._coded_sample(kind, kept, drawn, products)
+            result = drawn.restored(self._coded_sample(kind, kept, drawn, products))
         if products:
             error = functools.cache(lambda: self._error(kind, result))  # that of the whole gradient
             for product in products:
@@ -104,16 +119,18 @@ class BackwardPass:
             return self.operation.exact(kept, [kind])[0]
 
         def multiply(kind: str, a: Tensor, b: Tensor, piece: int | None) -> Tensor:
-            found = approximate(
+            result, whole = approximate(
                 a,
                 b,
                 config,
                 seed=self._seed_of(kind, piece),
                 kind=kind,
-                shrink=lambda a, b: sampling.Sample(a, b, drawn),
+                shrink=lambda a, b: sampling.Sample(a, b, drawn._replace(factor=None)),
                 report=lambda product, *_: products.append(product),
             )
-            return self._with_overflow(*found)
+            if not whole:
+                self._lossy.add(kind)
+            return result
 
         return self.operation.by_products(kept, [kind], multiply)[0]
 
@@ -132,11 +149,6 @@ class BackwardPass:
         if self._norms is None:
             self._norms = sampling.norms(self.operands.grad.flatten(1))
         return self._norms
-
-    def _with_overflow(self, result: Tensor, whole: bool) -> Tensor:
-        """Losing a block must not hide an inf or a NaN in the incoming gradient from `GradScaler`."""
-        overflow = None if whole else self._gradient_range()[0]
-        return result if overflow is None else result.add_(overflow)
 
     def _gradient_range(self) -> tuple[Tensor | None, bool]:
         if self._range is None:

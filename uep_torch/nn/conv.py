@@ -69,9 +69,10 @@ class Convolution(Operation):
                 del columns, patches
             if WEIGHT_GRAD in kinds:
                 patches = F.unfold(x[window].conj().resolve_conj(), *patch).transpose(1, 2)
-                for group, matrix in enumerate(patches.flatten(0, 1).chunk(groups, 1)):
-                    of_weight[group] += multiply(WEIGHT_GRAD, grads[group].t(), matrix, first + group)
-                del patches, matrix
+                matrices = patches.flatten(0, 1).chunk(groups, 1)
+                parts = [multiply(WEIGHT_GRAD, grads[g].t(), matrices[g], first + g) for g in range(groups)]
+                of_weight += torch.stack(parts) if groups > 1 else parts[0]
+                del patches, matrices, parts
         if INPUT_GRAD in kinds and (top or left):
             of_x = F.pad(of_x, (-left, -left, -top, -top))
         return [of_x if kind == INPUT_GRAD else of_weight.view(weight.shape).to(x.dtype) for kind in kinds]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +16,8 @@ from ..config import UEPConfig
 from ..torch_internals import in_transform, is_batched_gradient
 from .backward import BackwardPass
 from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
+
+_UNSAMPLED: dict[str, Any] = {"sample": 1.0, "grad_threshold": 0.0, "value_threshold": 0.0}
 
 
 class Gradients(ABC):
@@ -42,9 +46,12 @@ class Gradients(ABC):
         if not self.allows_exact:
             raise RuntimeError(
                 f"{what} cannot pass through a UEP layer that samples or may lose blocks: its gradients are "
-                "random approximations. Call model.eval(), or use UEPConfig(scheme='exact'), for exact "
-                "derivatives."
+                f"random approximations. For exact derivatives, call model.eval(), or {self.remedy()}."
             )
+
+    def remedy(self) -> str:
+        """How to make these gradients exact."""
+        return "call uep.revert(model)"
 
     def needs_autograd(self, grad: Tensor) -> bool:
         """Whether this backward pass is itself differentiated or batched. Raises if that is not allowed."""
@@ -67,6 +74,18 @@ class CodedGradients(Gradients):
     @property
     def allows_exact(self) -> bool:
         return all(config.lossless for config in self.configs.values())
+
+    def remedy(self) -> str:
+        changes: dict[UEPConfig, str] = {}
+        for name, config in zip(("config", "weight_grad_config"), self.configs.values(), strict=True):
+            wanted = {
+                "sample=1": config.sample < 1,
+                "no thresholds": config.grad_threshold or config.value_threshold,
+                "scheme='exact'": not dataclasses.replace(config, **_UNSAMPLED).lossless,
+            }
+            if not config.lossless:
+                changes.setdefault(config, f"its {name} {' and '.join(filter(wanted.get, wanted))}")
+        return f"give {', and '.join(changes.values())}"
 
     def describe(self) -> str:
         def fields(config: UEPConfig) -> str:

@@ -36,10 +36,8 @@ class Dense(Operation):
             x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
         if x is not None and x.layout is not torch.strided:
             x = x.to_dense()
-        return [
-            multiply(kind, grad, weight, None) if kind == INPUT_GRAD else multiply(kind, grad.t(), x, None)
-            for kind in kinds
-        ]
+        found = [multiply(INPUT_GRAD, grad, weight, None)] if INPUT_GRAD in kinds else []
+        return [*found, multiply(WEIGHT_GRAD, grad.t(), x, None)] if WEIGHT_GRAD in kinds else found
 
     def gradient_shape(self, operands: Operands, kind: str) -> Sequence[int]:
         grad, x, weight = operands

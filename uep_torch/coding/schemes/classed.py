@@ -45,8 +45,9 @@ class ClassedScheme(BlockCode):
     def replies_by_class(self, plan: BlockPlan, replies: list[int]) -> list[list[int]]:
         """The replies whose task drew each class's window, with the `stacked` encoding."""
         by_class: list[list[int]] = [[] for _ in self.classes]
+        windows = plan.windows
         for worker in replies:
-            by_class[plan.windows[worker]].append(worker)
+            by_class[windows[worker]].append(worker)
         return by_class
 
     def by_block(self, table: np.ndarray) -> np.ndarray:

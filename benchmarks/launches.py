@@ -1,0 +1,57 @@
+"""What a backward pass asks of a GPU: `python -m benchmarks.launches`. It counts on a stand-in device."""
+
+import math
+import statistics
+from typing import Any
+
+import torch
+from torch import nn
+
+import uep_torch as uep
+from tests.device import stand_in
+from uep_torch.registry import BUILT_IN
+from uep_torch.tables import table
+
+PASSES = 100
+#: Beyond the default config: deadlines by which the codes that need many replies mostly have them.
+PATIENT = {"mds": math.inf, "matdot": math.inf}
+
+
+def counts(layer: nn.Module, shape: tuple[int, ...], home: str = stand_in.NAME) -> dict[str, str]:
+    """The means over backward passes with fresh stragglers."""
+    layer, x = layer.to(home), torch.randn(shape).to(home).requires_grad_()
+    found = []
+    for _ in range(PASSES):
+        output = layer(x)
+        grad = torch.randn(output.shape).to(home)
+        with stand_in.logged() as log:
+            torch.autograd.grad(output, (x, *layer.parameters()), grad)
+        found.append(log.counts)
+    kinds = {"launches": "launch", "uploads": "upload", "waits": "wait"}
+    return {title: f"{statistics.fmean(each[kind] for each in found):.0f}" for title, kind in kinds.items()}
+
+
+def dense(home: str = stand_in.NAME, **fields: Any) -> dict[str, str]:
+    return counts(uep.UEPLinear(100, 200, config=uep.UEPConfig(**fields)), (64, 100), home)
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    rows = {
+        "nn.Linear": counts(nn.Linear(100, 200), (64, 100)),
+        **{name: dense(scheme=name, tmax=PATIENT.get(name, 0.5)) for name in BUILT_IN},
+        "exact, sample=1/4": dense(scheme="exact", sample=1 / 4),
+        "ew, coded backend": dense(backend="coded"),
+        "ew, only the products on the device": dense("cpu", tmax=math.inf, device=stand_in.NAME),
+        **{
+            f"ew, a convolution of {groups} groups": counts(
+                uep.UEPConv2d(32, 32, 3, groups=groups), (8, 32, 8, 8)
+            )
+            for groups in (1, 32)
+        },
+    }
+    print(table([{"layer": name, **row} for name, row in rows.items()]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""What a backward pass asks of a device, as the stand-in counts it."""
+
+import pytest
+import torch
+
+import uep_torch as uep
+from tests.backends.test_in_process import VARIANTS
+from uep_torch.kernels import products, ranking
+from uep_torch.observing import relative_error
+from uep_torch.registry import BUILT_IN
+
+QUARTER = uep.UEPConfig(scheme="exact", sample=1 / 4)
+
+
+@pytest.fixture
+def backward_of(stand_in):
+    """The log of some backward passes through a layer, which is on the device unless `home` is given."""
+
+    def run(layer, shape, *, home=stand_in.NAME, dtype=torch.float32, passes=1):
+        layer, x = layer.to(home, dtype), torch.randn(shape).to(home, dtype).requires_grad_()
+        outputs = [layer(x) for _ in range(passes)]
+        grad = torch.randn(outputs[0].shape).to(home, dtype)
+        with stand_in.logged() as log:
+            for output in outputs:
+                torch.autograd.grad(output, (x, layer.weight), grad)
+        return log
+
+    return run
+
+
+def dense(size=30, **fields):
+    return uep.UEPLinear(size, size, config=uep.UEPConfig(**fields))
+
+
+def has_float64(log):
+    return any(torch.float64 in dtypes for kind, _, dtypes in log if kind != "download")
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("scheme", BUILT_IN)
+def test_no_scheme_waits_for_a_device_or_asks_it_for_float64(backward_of, scheme, backend):
+    """Apple's MPS has no float64."""
+    for variant in [*VARIANTS, {"rescale": scheme != "cyclic"}, {"sample": 0.5, "partition": "cxr"}]:
+        log = backward_of(dense(scheme=scheme, backend=backend, tmax=8, **variant), (30, 30), passes=2)
+        assert {"mm", "bmm", "addmm_"} & set(log.launches)
+        assert not log.counts["wait"] and not has_float64(log)
+
+
+@pytest.mark.parametrize(
+    "fields", [{}, {"partition": "cxr"}, {"scheme": "weighted"}, {"scheme": "importance"}], ids=str
+)
+def test_nothing_waits_on_half_operands_that_are_cut_into_pieces(backward_of, monkeypatch, fields):
+    monkeypatch.setattr("uep_torch.kernels.moving.CHUNK", 64)
+    log = backward_of(dense(100, tmax=3, **fields), (600, 100), dtype=torch.float16)
+    assert log.launches and not log.counts["wait"] and not has_float64(log)
+
+
+def test_with_only_the_products_on_the_device_the_host_waits_for_the_two_results_alone(backward_of, stand_in):
+    log = backward_of(dense(tmax=9, device=stand_in.NAME), (64, 30), home="cpu")
+    assert (log.counts["upload"], log.counts["download"], log.counts["wait"]) == (4, 2, 2)
+
+
+def test_an_upload_blocks_on_a_device_that_is_not_cuda(backward_of, monkeypatch):
+    """MPS would read a temporary after it is freed."""
+    monkeypatch.setattr(torch.Tensor, "is_cuda", False)
+    log = backward_of(dense(scheme="weighted", tmax=3), (30, 30))
+    assert log.counts["wait"] == log.counts["upload"] > 0
+
+
+@pytest.mark.parametrize(("dtype", "most"), [(torch.float32, 50), (torch.bfloat16, 50), (torch.float16, 66)])
+@pytest.mark.parametrize("kind", ["dense", "convolution"])
+def test_sample_takes_the_same_few_launches_whatever_the_size(backward_of, kind, dtype, most):
+    def of_size(size):
+        if kind == "dense":
+            return backward_of(uep.UEPLinear(size, 40, config=QUARTER), (16, size, size), dtype=dtype)
+        return backward_of(uep.UEPConv2d(4, 8, 3, config=QUARTER), (16, 4, size, size), dtype=dtype)
+
+    small, large = of_size(4), of_size(32)
+    assert small.launches == large.launches and len(small.launches) <= most
+    assert small.launches.count("linalg_vector_norm") == (3 if kind == "dense" else 2)  # G, X, and examples
+    assert not (large.counts["wait"] or has_float64(large))
+
+
+def test_a_lost_product_of_a_grouped_convolution_takes_one_launch(backward_of):
+    def launches(groups):
+        layer = uep.UEPConv2d(32, 32, 3, groups=groups, config=uep.UEPConfig(tmax=0))
+        return backward_of(layer, (2, 32, 4, 4)).counts["launch"]
+
+    assert launches(32) - launches(16) == 2 * 16
+
+
+def test_measuring_an_error_needs_no_float64(stand_in):
+    a = torch.randn(4, 4).to(stand_in.NAME)
+    with stand_in.logged() as log:
+        assert relative_error(a, a, 2 * a.mm(a)) == pytest.approx(1)
+    assert not has_float64(log)
+
+
+def test_a_manual_cuda_graph_capture_is_refused(stand_in, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    x = torch.ones(3, 3).to(stand_in.NAME)
+    with pytest.raises(RuntimeError, match="cannot be captured"):
+        uep.matmul(x, x)
+
+
+def test_a_planted_wait_is_counted(backward_of, monkeypatch):
+    real = ranking.descending
+    monkeypatch.setattr(ranking, "descending", lambda values: (values.sum().item(), real(values))[1])
+    assert backward_of(dense(tmax=3), (30, 30), passes=2).counts["wait"]
+
+
+def test_a_planted_cpu_operand_is_refused(backward_of, monkeypatch):
+    monkeypatch.setattr(products, "upload", lambda values, like: torch.ones(values.shape))
+    with pytest.raises(RuntimeError, match="same device"):
+        backward_of(dense(tmax=3, rescale=True), (30, 30), passes=2)
