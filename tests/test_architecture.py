@@ -14,9 +14,9 @@ from uep_torch.registry import BUILT_IN
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "board", "pacing", "nn", "analysis", "product", "observing",
-    "config", "registry", "backends", "chances", "server", "coding", "latency", "sampling", "kernels",
-    "files", "tables", "checks", "torch_internals", "startup",
+    "__main__", "cli", "experiments", "__init__", "board", "pacing", "stepping", "nn", "gradient_coding",
+    "analysis", "product", "observing", "config", "registry", "backends", "chances", "server", "coding",
+    "latency", "sampling", "kernels", "parallel", "files", "tables", "checks", "torch_internals", "startup",
 ]  # fmt: skip
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -56,6 +56,25 @@ def test_no_module_lies_on_an_import_cycle():
 
 def test_each_part_stands_only_on_those_below_it():
     assert not [(user, used) for user in PATHS for used in imports(user) if layer(used) < layer(user)]
+
+
+@pytest.mark.parametrize(
+    ("part", "others"),
+    [
+        ("pacing.timing", ("pacing.balancing", "pacing.sampling", "pacing.pace", "nn")),
+        ("pacing.balancing", ("pacing.sampling",)),
+        ("pacing.sampling", ("pacing.balancing",)),
+        ("stepping", ("pacing", "nn")),
+    ],
+)
+def test_timing_imports_no_remedy_and_the_remedies_stand_apart(part, others):
+    used = {used for module in PATHS if module.startswith(f"uep_torch.{part}") for used in imports(module)}
+    assert used and not [each for each in used if each.removeprefix("uep_torch.").startswith(others)]
+
+
+def test_no_two_classes_have_one_name():
+    names = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert not {name for name in ("Plan", "Batch", "Split") if names.count(name) != 1}
 
 
 def test_training_does_not_import_the_analysis():

@@ -1,5 +1,6 @@
 """Each private part of torch must still tell the two cases apart."""
 
+import datetime
 import sys
 
 import pytest
@@ -110,3 +111,27 @@ def test_a_convolution_takes_another_weight():
         torch.randn(1, 4, 4),
     )
     torch.testing.assert_close(conv.forward_with(x, 2 * conv.weight), 2 * conv(x))
+
+
+def test_autograd_grad_is_told_from_backward_and_writes_are_counted():
+    parameter, seen = torch.nn.Parameter(torch.ones(1)), []
+    parameter.register_hook(lambda _: seen.append(torch_internals.is_returned_to_caller(parameter)))
+    torch.autograd.grad(parameter * 2, parameter), (parameter * 2).backward()
+    before = torch_internals.writes_to(parameter.grad)
+    (parameter * 2).backward(inputs=[parameter])
+    assert seen == [True, False, False] and torch_internals.writes_to(parameter.grad) > before
+
+
+def test_a_groups_timeout_and_a_wrappers_state_are_read(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    alone = {"store": torch.distributed.HashStore(), "rank": 0, "world_size": 1}
+    torch.distributed.init_process_group("gloo", timeout=datetime.timedelta(seconds=77), **alone)
+    try:
+        assert torch_internals.group_timeout(torch.distributed.group.WORLD) == 77
+        ddp = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
+        assert not (torch_internals.has_joined(ddp) or torch_internals.reduces_by_itself(ddp))
+        assert torch_internals.pass_through_ddp(ddp, lambda: 5) == 5
+        with ddp.join():
+            assert torch_internals.has_joined(ddp)
+    finally:
+        torch.distributed.destroy_process_group()

@@ -16,8 +16,9 @@ from .observing import Product, observe
 from .pacing import Pace, PaceReport, keep_pace
 from .product import matmul
 from .registry import register_scheme
+from .stepping import steps
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Audit",
@@ -46,4 +47,5 @@ __all__ = [
     "observe",
     "register_scheme",
     "revert",
+    "steps",
 ]

@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from .observing import by_layer, observe
-from .pacing.pace import pacers_within
+from .pacing.pace import paces_within
 
 
 @contextlib.contextmanager
@@ -51,6 +51,6 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
             writer.add_scalar(f"{quantity}/{name}", value, step)
     if products:
         writer.add_scalar("recovered/all", statistics.fmean(each.recovered for each in products), step)
-    for pacer in pacers_within(model)[:1]:
-        writer.add_scalar(f"pace/share/rank{pacer.rank}", pacer.decision.share, step)
-        writer.add_scalar(f"pace/slowness/rank{pacer.rank}", pacer.decision.slowness, step)
+    for rank, pace in paces_within(model)[:1]:
+        writer.add_scalar(f"pace/share/rank{rank}", pace.share, step)
+        writer.add_scalar(f"pace/slowness/rank{rank}", pace.slowness, step)

@@ -59,6 +59,44 @@ def running_ddp_wrapper() -> nn.Module | None:
     return nn.parallel.DistributedDataParallel._get_active_ddp_module()
 
 
+def has_joined(wrapper: Any) -> bool:
+    """Whether `join()` has been entered on this DDP wrapper, which may be None."""
+    return wrapper is not None and wrapper._join_config.enable
+
+
+def reduces_by_itself(wrapper: Any) -> bool:
+    """Whether some of a DDP wrapper's gradients bypass its reducer, which `pass_through_ddp` drives."""
+    return bool(wrapper._use_python_reducer or wrapper._delay_all_reduce_params)
+
+
+def pass_through_ddp(wrapper: Any, output: Callable[[], Tensor | None]) -> Any:
+    """Run a DDP wrapper's forward pass around `output()` in place of its module. Nothing public can.
+
+    It broadcasts buffers and rebuilds buckets if they are due, and prepares the all-reduce outside `no_sync`.
+    """
+    wrapper._pre_forward(None)
+    return wrapper._post_forward(output())
+
+
+def group_timeout(group: Any) -> float:
+    """The seconds after which a process group's own collectives give up."""
+    options = getattr(group._get_backend(group._device_types[0]), "options", None)
+    return (options._timeout if options else group.get_group_store().timeout).total_seconds()
+
+
+def writes_to(tensor: Tensor) -> int:
+    """How often a tensor has been changed in place."""
+    return tensor._version
+
+
+def is_returned_to_caller(parameter: Tensor) -> bool:
+    """Whether the running backward pass is `autograd.grad`, which adds nothing to a parameter's `.grad`."""
+    try:
+        return not torch._C._will_engine_execute_node(torch.autograd.graph.get_gradient_edge(parameter).node)
+    except RuntimeError:  # that is how torch answers for a leaf under `autograd.grad`
+        return True
+
+
 def in_backward_pass() -> bool:
     return torch._C._current_graph_task_id() != -1
 

@@ -11,7 +11,7 @@ from uep_torch.experiments import report
 
 from . import rank, results, steps
 
-QUICK = ("none", "twice as slow", "slow loader")
+QUICK = ("micro-batches, none", "micro-batches, twice as slow", "three times as slow")
 _QUICK_LENGTH = 1 / 4
 
 
@@ -26,7 +26,6 @@ def main() -> None:
     )
     parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="for the time to a loss")
     parser.add_argument("--length", type=float, help="a factor on the time; a larger one adds to a run")
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also race another copy's keep_pace")
     arguments = parser.parse_args()
     arguments.device = arguments.device or ("cuda" if torch.cuda.device_count() >= 2 else "cpu")
     on_gpus = arguments.device == "cuda"
@@ -52,7 +51,7 @@ def main() -> None:
     if tasks := tasks + [seed for seed in seeds if results.load(out, seed) is None]:
         rank.launch(tasks, arguments)
     results.plot(out)
-    for records in (results.step_times(out), results.times_to_loss(out, arguments.seeds)):
+    for records in (*results.step_times(out), results.times_to_loss(out, arguments.seeds)):
         print(report.table(records) + "\n" if records else "")
     print(*results.diagnoses(out), sep="\n")
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import random
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import distributed
 
-from .remedies import DropCompute, Job, Paced, Plain
+from .remedies import DropCompute, Job, Plain
 from .steps import BALANCE, REMEDIES, timed_steps
 from .workload import Sentences, Workload
 
@@ -34,16 +32,13 @@ def validation_loss(remedy: Plain) -> float:
 
 
 def measure(
-    seed: int, workload: Workload, set_busy: Callable[[int], None], *, fixed_split: str, other_library: Any
+    seed: int, workload: Workload, set_busy: Callable[[int], None], *, fixed_split: str
 ) -> dict[str, list[dict[str, float]]]:
     """Each remedy's curve. They take turns, and evaluation is not timed.
 
     Dropout is off, so that remedies with the same gradient take the same path, and chance does not rank them.
     """
     kinds = {name: REMEDIES[name] for name in (BALANCE, fixed_split)} | {"DropCompute": DropCompute}
-    if other_library:
-        name = f"keep_pace {other_library.__version__}"
-        kinds[name] = functools.partial(Paced, balance=False, sample=True, library=other_library)
     job = Job(workload, Sentences(workload.train, workload.tokens), seed, STEPS, dropout=False)
     remedies = {name: kind(job) for name, kind in kinds.items()}
     curves: dict[str, list[dict[str, float]]] = {name: [] for name in remedies}

@@ -10,7 +10,6 @@ import torch
 from torch import distributed
 
 from . import learning, results, steps
-from .remedies import other_copy
 from .stragglers import busy_processes
 from .workload import Workload
 
@@ -33,10 +32,10 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -
     os.environ.update(GLOO_SOCKET_IFNAME="lo", TOKENIZERS_PARALLELISM="false")
     torch.set_num_threads(1)
     # The remedies take turns in one process, so each pace also sees the other models' optimizers.
-    warnings.filterwarnings("ignore", "keep_pace.*(still late|parameters outside)|.*broadcast_buffers")
+    warnings.filterwarnings("ignore", "keep_pace.*(still late|parameters outside)")
     backend, store = "gloo" if device.type == "cpu" else "nccl", distributed.TCPStore("127.0.0.1", port)
     distributed.init_process_group(backend, store=store, rank=rank, world_size=2)
-    workload, other = Workload(arguments.folder, device), arguments.against and other_copy(arguments.against)
+    workload = Workload(arguments.folder, device)
     with busy_processes(device, 2) as set_busy:
         for task in tasks:
             if task in steps.SCENARIOS:
@@ -44,10 +43,8 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -
                 found = steps.measure(scenario, workload, set_busy, results.rounds_of(arguments.out, task))
             else:
                 slowest = results.rounds_of(arguments.out, "three times as slow")
-                split = steps.best_fixed_split(slowest) or "fixed 6/32"
-                found = learning.measure(
-                    int(task.split()[1]), workload, set_busy, fixed_split=split, other_library=other
-                )
+                split = steps.best_fixed_split(slowest) or "fixed 8/32"
+                found = learning.measure(int(task.split()[1]), workload, set_busy, fixed_split=split)
             if rank == 0:
                 results.save(arguments.out, task, found)
                 print(f"measured: {task}", flush=True)

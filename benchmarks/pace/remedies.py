@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import importlib.util
 import itertools
 import statistics
-import sys
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -34,8 +31,11 @@ class Job(NamedTuple):
     data: Sentences
     seed: int = 0
     steps: int = 10_000
-    broadcast_buffers: bool = True
     dropout: bool = True
+    #: Micro-batches in a step, each rank's usual batch if it is not the workload's, and its loader workers.
+    accumulate: int = 1
+    batch: int | None = None
+    workers: int = 0
 
 
 class Plain:
@@ -46,51 +46,86 @@ class Plain:
     """
 
     def __init__(self, job: Job) -> None:
-        self.job, self.rank, self.batch = job, distributed.get_rank(), job.workload.batch
+        self.job, self.rank, self.batch = job, distributed.get_rank(), job.batch or job.workload.batch
         self.model = job.workload.model(job.seed, dropout=job.dropout)
-        self.ddp = DistributedDataParallel(
-            self.model, gradient_as_bucket_view=True, broadcast_buffers=job.broadcast_buffers
-        )
+        self.ddp = DistributedDataParallel(self.model, gradient_as_bucket_view=True)
         self.recipe = sentences.Recipe(self.model, job.steps, RATE)
         self.examples, self.share = 0, 1.0
         self._batches = itertools.chain.from_iterable(itertools.repeat(self.loader()))
 
     def loader(self) -> Any:
         sampler: DistributedSampler = DistributedSampler(self.job.data, seed=self.job.seed)
+        workers: Any = {"num_workers": self.job.workers, "multiprocessing_context": "fork"}
         return DataLoader(
-            self.job.data, self.batch, sampler=sampler, collate_fn=self.job.data.collate, drop_last=True
+            self.job.data,
+            self.batch,
+            sampler=sampler,
+            collate_fn=self.job.data.collate,
+            drop_last=True,
+            **(workers if self.job.workers else {}),
         )
 
     def step(self) -> None:
-        batch = self.job.workload.on_device(next(self._batches))
-        self.examples = len(batch["labels"])
-        self.both_passes(batch)
+        self.examples = 0
+        for number in range(1, self.job.accumulate + 1):
+            with contextlib.nullcontext() if number == self.job.accumulate else self.ddp.no_sync():
+                self.train_on(next(self._batches))
         self.recipe.step()
 
-    def skip(self, batches: int) -> None:
-        for _ in range(batches):
+    def train_on(self, batch: dict[str, Tensor]) -> None:
+        self.examples += len(batch["labels"])
+        self.both_passes(self.job.workload.on_device(batch))
+
+    def skip(self, steps: int) -> None:
+        for _ in range(steps * self.job.accumulate):
             next(self._batches)
 
     def both_passes(self, batch: dict[str, Tensor]) -> None:
-        self.ddp(**batch).loss.backward()
+        (self.ddp(**batch).loss / self.job.accumulate).backward()
 
     def close(self) -> None:
         pass
 
 
-class Paced(Plain):
-    """`keep_pace`, from this library or from another copy of it."""
+class OneBatch(Plain):
+    """Stock DDP with all of a step's examples in one batch, in place of micro-batches."""
 
-    def __init__(self, job: Job, *, balance: bool, sample: bool, library: Any = uep) -> None:
-        self._balance, self._least_share, self._library = balance, 1 / 3 if sample else 1, library
+    def __init__(self, job: Job) -> None:
+        super().__init__(job._replace(accumulate=1, batch=job.accumulate * (job.batch or job.workload.batch)))
+
+
+class Stepping(Plain):
+    """`uep.steps`."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        epoch = uep.steps(self.ddp, self.loader(), accumulate=job.accumulate)
+        self._steps = itertools.chain.from_iterable(itertools.repeat(epoch))
+
+    def step(self) -> None:
+        self.examples = 0
+        for batch in next(self._steps):
+            self.train_on(batch)
+        self.recipe.step()
+
+    def skip(self, steps: int) -> None:
+        for _ in range(steps):
+            self.step()
+
+
+class Paced(Plain):
+    """`keep_pace`."""
+
+    def __init__(self, job: Job, *, balance: bool, sample: bool) -> None:
+        self._balance, self._least_share = balance, 1 / 3 if sample else 1
         super().__init__(job)
 
     def loader(self) -> Any:
-        self.pace = self._library.keep_pace(self.ddp, least_share=self._least_share)
+        self.pace = uep.keep_pace(self.ddp, least_share=self._least_share)
         if not self._balance:
             return super().loader()
         lengths = None if self.job.data.tokens else self.job.data.lengths
-        return self.pace.balance(super().loader(), lengths=lengths, most=2 * self.batch - 2)
+        return self.pace.balance(super().loader(), lengths=lengths)
 
     def step(self) -> None:
         super().step()
@@ -176,12 +211,3 @@ def clock(device: torch.device) -> float:
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
     return time.perf_counter()
-
-
-def other_copy(checkout: Path) -> Any:
-    """The library of another checkout, imported under another name."""
-    spec = importlib.util.spec_from_file_location("other_uep_torch", checkout / "uep_torch" / "__init__.py")
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module

@@ -1,7 +1,8 @@
 """Replay a real job's times through the controller: `python -m benchmarks.pace.replay FILE.csv ...`.
 
-A file has the columns step, rank, forward_s and backward_s. A step ends when its slowest rank does. A rank's
-time is taken to be proportional to its batch, and the all-reduce and the optimizer to be free.
+A file has the columns step, rank, forward_s and backward_s; or, for `steps`, a row for each micro-batch with
+step, rank and seconds. A step ends when its slowest rank does. A rank's time is taken to be proportional to
+its batch, and the all-reduce, the claims and the optimizer to be free.
 """
 
 from __future__ import annotations
@@ -9,16 +10,17 @@ from __future__ import annotations
 import argparse
 import collections
 import csv
+import heapq
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from uep_torch.pacing.controller import LASTING, Arrival, Comparison, Controller, Timing
-from uep_torch.pacing.planning import Estimate, Meter, Plan, revised
-from uep_torch.pacing.splitting import Cost, Problem
-from uep_torch.pacing.timeline import StepTimes
+from uep_torch.pacing.balancing.planning import Estimate, Meter, SplitPlan, revised
+from uep_torch.pacing.balancing.splitting import Cost, Problem
+from uep_torch.pacing.sampling.controller import LASTING, Controller
+from uep_torch.pacing.timing.timeline import Arrival, Comparison, StepTimes, Timing
 from uep_torch.tables import table
 
 #: Each rank's usual batch, and how often the recorded steps are played. The warm-up counts too.
@@ -60,12 +62,30 @@ SETTINGS = {
 
 
 def read(path: Path) -> np.ndarray:
-    """(steps, ranks, 2) the seconds of the forward and the backward pass."""
-    steps = collections.defaultdict[str, dict[int, list[float]]](dict)
+    """(steps, ranks, rows, columns) the seconds of each micro-batch, or of both passes of each step."""
+    steps = collections.defaultdict[str, dict[int, list[list[float]]]](dict)
     with path.open(encoding="utf-8-sig", newline="") as file:
         for row in csv.DictReader(file):
-            steps[row["step"]][int(row["rank"])] = [float(row["forward_s"]), float(row["backward_s"])]
+            own = steps[row["step"]].setdefault(int(row["rank"]), [])
+            columns = ["seconds"] if "seconds" in row else ["forward_s", "backward_s"]
+            own.append([float(row[name]) for name in columns])
     return np.array([[step[rank] for rank in range(len(step))] for step in steps.values()])
+
+
+def slowdown_with_steps(times: np.ndarray) -> float:
+    """As `slowdown`, for what `read` gives, if the rank that is free first takes the next micro-batch.
+
+    A rank that takes more than its own goes through its recorded times again.
+    """
+    total = 0.0
+    for step in times.sum(3):
+        ranks, own = step.shape
+        ends = sorted((step[rank, 0], rank, 1) for rank in range(ranks))
+        for _ in range(ranks * (own - 1)):
+            end, rank, done = ends[0]
+            heapq.heapreplace(ends, (end + step[rank, done % own], rank, done + 1))
+        total += max(ends)[0]
+    return total / np.median(times.sum((2, 3)), 1).sum()
 
 
 def slowdown(times: np.ndarray, setting: Setting) -> float:
@@ -73,7 +93,10 @@ def slowdown(times: np.ndarray, setting: Setting) -> float:
     ranks = range(times.shape[1])
     controllers, meters = [Controller(1 / 3 if setting.cost else 1) for _ in ranks], [Meter() for _ in ranks]
     recent = [collections.deque[Comparison](maxlen=LASTING) for _ in ranks]
-    problem, plan = Problem(BATCH * len(ranks), [BATCH * 3 // 2] * len(ranks)), Plan([Cost()] * len(ranks))
+    problem, plan = (
+        Problem(BATCH * len(ranks), [BATCH * 3 // 2] * len(ranks)),
+        SplitPlan([Cost()] * len(ranks)),
+    )
     estimates: list[Estimate | None] = [None] * len(ranks)
     total = 0.0
     for step in np.tile(times, (REPEATS, 1, 1)):
@@ -107,8 +130,13 @@ if __name__ == "__main__":
         jobs = {path.stem: read(path) for path in parser.parse_args().files}
     except (OSError, KeyError, ValueError, TypeError) as error:
         parser.error(f"cannot read a file ({error!r}); each step needs a row for every rank, numbered from 0")
-    records = [
-        {"setting": name, **{job: f"{slowdown(times, setting):.2f}" for job, times in jobs.items()}}
-        for name, setting in SETTINGS.items()
-    ]
-    print(table(records))
+    for job, times in jobs.items():
+        if times.shape[3] == 1:
+            plain = times.sum((2, 3))
+            found = {
+                "plain DDP": plain.max(1).sum() / np.median(plain, 1).sum(),
+                "steps": slowdown_with_steps(times),
+            }
+        else:
+            found = {name: slowdown(times.sum(2), setting) for name, setting in SETTINGS.items()}
+        print(table([{"setting": name, job: f"{value:.2f}"} for name, value in found.items()]), end="\n\n")

@@ -15,18 +15,19 @@ from uep_torch.files import write_text
 from .learning import TARGET_LOSS
 from .steps import (
     BALANCE,
-    BOTH,
     CALM,
+    ONE_BATCH,
     PLAIN,
     REBALANCER,
     SAMPLING,
     SCENARIOS,
+    STEPS,
     Round,
     best_fixed_split,
     paired_seconds,
 )
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def save(out: Path, name: str, found: Any) -> None:
@@ -66,27 +67,30 @@ def _ratio(seconds: np.ndarray, base: np.ndarray) -> str:
     return _shown(*_ratio_and_error(seconds, base))
 
 
-def step_times(out: Path) -> list[Record]:
-    """Each remedy's step over plain DDP's with no straggler, and `balance`'s over its strongest rival's."""
-    return [_row(scenario, rounds) for scenario in SCENARIOS if (rounds := rounds_of(out, scenario))]
+def step_times(out: Path) -> list[list[Record]]:
+    """Each remedy's step over plain DDP's with no straggler: a table with micro-batches, and one without."""
+    measured = {scenario: rounds for scenario in SCENARIOS if (rounds := rounds_of(out, scenario))}
+    return [
+        [_row(scenario, rounds) for scenario, rounds in measured.items() if (STEPS in rounds[0]) == has_steps]
+        for has_steps in (True, False)
+    ]
 
 
 def _row(scenario: str, rounds: list[Round]) -> Record:
-    def over(name: str, base: str) -> str:
+    def over(name: str, base: str = CALM) -> str:
         return _ratio(*paired_seconds(rounds, name, base)) if {name, base} <= set(rounds[0]) else ""
 
-    rival = best_fixed_split(rounds) or REBALANCER
-    steps = [step for each in rounds if BOTH in each for step in zip(*each[BOTH]["ranks"], strict=True)]
-    sampled = sum(min(share for _, share in step) < 1 for step in steps)
-    return {
+    row = {
         "straggler": scenario,
-        "calm step": f"{np.mean([each[CALM]['seconds'] for each in rounds]):.2f} s",
-        "steps": str(len(rounds) * SCENARIOS[scenario].turn),
-        **{name: over(name, CALM) for name in (PLAIN, BALANCE, SAMPLING, BOTH)},
-        "rival": f"{rival}: {over(rival, CALM)}" if rival in rounds[0] else "",
-        "balance over rival": over(BALANCE, rival),
-        "steps sampled with both": f"{sampled} of {len(steps)}" if steps else "",
+        "a calm step": f"{np.mean([each[CALM]['seconds'] for each in rounds]):.2f} s",
+        "steps timed": str(len(rounds) * SCENARIOS[scenario].turn),
+        PLAIN: over(PLAIN),
+        BALANCE: over(BALANCE),
     }
+    if STEPS in rounds[0]:
+        return {**row, STEPS: over(STEPS), ONE_BATCH: over(ONE_BATCH)}
+    rival = best_fixed_split(rounds) or REBALANCER
+    return {**row, SAMPLING: over(SAMPLING), "rival": f"{rival}: {over(rival)}" if rival in rounds[0] else ""}
 
 
 def diagnoses(out: Path) -> list[str]:
@@ -129,15 +133,14 @@ def _at_target(curve: list[dict[str, float]], key: str) -> float:
 
 
 def plot(out: Path) -> None:
-    """A bar for each remedy under each slow rank, with its standard error."""
-    shown = {name: rounds for name in SCENARIOS if (rounds := rounds_of(out, name)) and PLAIN in rounds[0]}
+    """A bar for each remedy under each slow rank with micro-batches, with its standard error."""
+    measured = {name: rounds_of(out, name) for name in SCENARIOS}
+    shown = {name: rounds for name, rounds in measured.items() if rounds and {PLAIN, STEPS} <= set(rounds[0])}
     if not shown:
         return
     figure, (panel,) = report.panels(1, 1)
     figure.set_size_inches(8, 4)
-    for place, (remedy, colour) in enumerate(
-        {PLAIN: "grey", SAMPLING: "C1", BALANCE: "C0", BOTH: "C2"}.items()
-    ):
+    for place, (remedy, colour) in enumerate({PLAIN: "grey", BALANCE: "#E69F00", STEPS: "#0072B2"}.items()):
         bars = {
             row: _ratio_and_error(*paired_seconds(rounds, remedy, CALM))
             for row, rounds in enumerate(shown.values())
@@ -145,8 +148,8 @@ def plot(out: Path) -> None:
         }
         if bars:
             rows, (ratios, errors) = np.array(list(bars)), zip(*bars.values(), strict=True)
-            panel.barh(rows + 0.2 * place - 0.3, ratios, 0.2, xerr=errors, color=colour, label=remedy)
+            panel.barh(rows + 0.25 * (place - 1), ratios, 0.25, xerr=errors, color=colour, label=remedy)
     panel.axvline(1, color="black", linewidth=1)
-    panel.set_yticks(range(len(shown)), list(shown))
+    panel.set_yticks(range(len(shown)), [name.removeprefix("micro-batches, ") for name in shown])
     panel.set(xlabel="time of a step, over plain DDP's with no straggler", ylim=(len(shown) - 0.5, -0.5))
     report.save(figure, out / "pace.png")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import random
 import statistics
@@ -12,26 +13,28 @@ import numpy as np
 import torch
 from torch import distributed
 
-from .remedies import FixedSplit, Job, Paced, Plain, Rebalanced, clock
+from .remedies import FixedSplit, Job, OneBatch, Paced, Plain, Rebalanced, Stepping, clock
 from .workload import Sentences, Workload
 
-CALM, PLAIN, BALANCE, SAMPLING, BOTH, REBALANCER = (
-    "no straggler", "plain DDP", "balance", "sampling", "both", "BatchRebalanceSampler",
+CALM, PLAIN, BALANCE, SAMPLING, REBALANCER = (
+    "no straggler", "plain DDP", "balance", "sampling", "BatchRebalanceSampler",
 )  # fmt: skip
+STEPS, ONE_BATCH = "steps", "one large batch"
 REMEDIES: dict[str, Callable[[Job], Plain]] = {
     CALM: Plain,
     PLAIN: Plain,
     BALANCE: functools.partial(Paced, balance=True, sample=False),
     SAMPLING: functools.partial(Paced, balance=False, sample=True),
-    BOTH: functools.partial(Paced, balance=True, sample=True),
     REBALANCER: Rebalanced,
+    STEPS: Stepping,
+    ONE_BATCH: OneBatch,
     **{f"fixed {part}/32": functools.partial(FixedSplit, part=part) for part in range(2, 16)},
 }
 #: Steps before timing starts: for the allocator, and for a pace to measure the ranks.
-_WARM_UP, _PACED_WARM_UP = 2, 7
-#: A slow loader takes this fraction of a calm step to load a usual batch.
-_LOADING = 2 / 3
-#: The race of `balance` and the best fixed split is close, so most rounds leave the other remedies out.
+_WARM_UP, _PACED_WARM_UP = 2, 5
+#: A step of micro-batches has this many, each of this fraction of the workload's batch.
+_MICRO_BATCHES, _MICRO_FRACTION = 8, 1 / 4
+#: Most rounds time only the figures that need the smallest error, and leave the other remedies out.
 _FULL_AT_FIRST, _FULL_EVERY = 3, 4
 #: By remedy, what `timed_steps` found in its turn.
 Round = dict[str, dict[str, Any]]
@@ -42,7 +45,8 @@ class Scenario(NamedTuple):
 
     Attributes:
         busy: The number of busy processes on rank 1's device.
-        moving: They move to the other rank in every round.
+        moving: They move to the other rank in each of a remedy's turns.
+        loading: Rank 1's loader takes this many calm steps to load a step's examples.
         uneven: Sentences keep their own lengths.
     """
 
@@ -50,8 +54,8 @@ class Scenario(NamedTuple):
     minutes: float
     busy: int = 0
     moving: bool = False
-    slow_loader: bool = False
-    broadcast_buffers: bool = True
+    loading: float = 0.0
+    workers: int = 0
     uneven: bool = False
     turn: int = 3
 
@@ -64,16 +68,18 @@ def _fixed(*parts: int) -> tuple[str, ...]:
     return tuple(f"fixed {part}/32" for part in parts)
 
 
-_OURS = (PLAIN, BALANCE, SAMPLING, BOTH)
+_EXACT = (PLAIN, BALANCE, STEPS)
 SCENARIOS = {
-    "none": Scenario((BALANCE, BOTH), 7),
-    "twice as slow": Scenario((PLAIN, BALANCE, *_fixed(9, 10, 11)), 15, busy=1),
-    "three times as slow": Scenario((*_OURS, *_fixed(5, 6, 7)), 22, busy=2),
-    "slow loader": Scenario((PLAIN, BALANCE), 7, slow_loader=True, broadcast_buffers=False),
-    "slow loader, buffers broadcast": Scenario((PLAIN, BALANCE), 4, slow_loader=True),
-    "uneven lengths": Scenario((BALANCE, REBALANCER), 4, uneven=True),
-    "uneven lengths, twice as slow": Scenario((BALANCE, REBALANCER), 4, busy=1, uneven=True),
-    "twice as slow, moving": Scenario(_OURS, 9, busy=1, moving=True, turn=5),
+    "micro-batches, none": Scenario((BALANCE, STEPS, ONE_BATCH), 4, turn=2),
+    "micro-batches, twice as slow": Scenario(_EXACT, 5, busy=1, turn=2),
+    "micro-batches, three times as slow": Scenario(_EXACT, 6, busy=2, turn=2),
+    "micro-batches, twice as slow, moving": Scenario(_EXACT, 5, busy=1, moving=True, turn=2),
+    "micro-batches, slow loader": Scenario(_EXACT, 2, loading=2, workers=1),
+    "micro-batches, uneven lengths": Scenario((BALANCE, STEPS), 1.5, uneven=True, turn=2),
+    "three times as slow": Scenario((PLAIN, BALANCE, SAMPLING, *_fixed(5, 8)), 4, busy=2),
+    "uneven lengths": Scenario((BALANCE, REBALANCER), 1.5, uneven=True),
+    "uneven lengths, twice as slow": Scenario((BALANCE, REBALANCER), 1.5, busy=1, uneven=True),
+    "twice as slow, moving": Scenario((PLAIN, BALANCE, SAMPLING), 2, busy=1, moving=True, turn=5),
 }
 
 
@@ -97,8 +103,11 @@ def best_fixed_split(rounds: list[Round]) -> str | None:
 def _next_round(scenario: Scenario, rounds: list[Round]) -> list[str]:
     """Who takes a turn. The order changes, since each leaves the caches and the allocator to the next."""
     names, best = [CALM, *scenario.remedies], best_fixed_split(rounds)
-    if best and len(rounds) >= _FULL_AT_FIRST and len(rounds) % _FULL_EVERY:
-        names = [CALM, BALANCE, best]
+    if len(rounds) >= _FULL_AT_FIRST and len(rounds) % _FULL_EVERY:
+        if STEPS in names and scenario.busy:
+            names = [CALM, STEPS]
+        elif best:
+            names = [CALM, BALANCE, best]
     return random.Random(len(rounds)).sample(names, len(names))
 
 
@@ -122,26 +131,31 @@ def measure(
     """The rounds, from the `earlier` ones on, and the diagnosis of `balance`'s pace."""
     data = Sentences(workload.train, None if scenario.uneven else workload.tokens)
     rank, rounds = distributed.get_rank(), list(earlier)
-    job = Job(workload, data, seed=len(rounds), broadcast_buffers=scenario.broadcast_buffers)
+    job = Job(workload, data, seed=len(rounds))
+    if STEPS in scenario.remedies:
+        batch = int(workload.batch * _MICRO_FRACTION)
+        job = job._replace(accumulate=_MICRO_BATCHES, batch=batch, workers=scenario.workers)
+    examples, moves = job.accumulate * (job.batch or workload.batch), collections.Counter[str]()
     remedies = {name: REMEDIES[name](job) for name in (CALM, *scenario.remedies)}
 
-    def take_turn(name: str, round: int, steps: int) -> dict[str, Any]:
-        slow = name != CALM and rank == (round % 2 if scenario.moving else 1)
-        data.delay = _LOADING * calm_step / workload.batch if slow and scenario.slow_loader else 0.0
+    def take_turn(name: str, steps: int) -> dict[str, Any]:
+        moves[name] += 1
+        slow = name != CALM and rank == (moves[name] % 2 if scenario.moving else 1)
+        data.delay.fill_(scenario.loading * calm_step / examples if slow else 0.0)
         set_busy(scenario.busy if slow else 0)
         found = timed_steps(remedies[name], steps)
         set_busy(0)
         return found
 
-    calm_step = statistics.median(take_turn(CALM, 0, 1)["seconds"] for _ in range(_PACED_WARM_UP))
+    calm_step = statistics.median(take_turn(CALM, 1)["seconds"] for _ in range(_PACED_WARM_UP))
     for name in scenario.remedies:
         steps = _PACED_WARM_UP if isinstance(remedies[name], Paced) else _WARM_UP
-        take_turn(name, len(rounds) - 1, steps)
-        data.delay = 0.0
+        take_turn(name, steps)
+        data.delay.zero_()
         remedies[name].skip(_PACED_WARM_UP - steps)  # so that all get the same batches
     while needs_more(scenario, rounds):
         names = _next_round(scenario, rounds)
-        rounds.append({name: take_turn(name, len(rounds), scenario.turn) for name in names})
+        rounds.append({name: take_turn(name, scenario.turn) for name in names})
     paced: Any = remedies[BALANCE]
     diagnosis = paced.pace.report().diagnosis
     for remedy in remedies.values():

@@ -23,7 +23,8 @@ class Sentences(Dataset):
     """Tokenised sentences. Loading one takes `delay` seconds, which is how a slow disk is made."""
 
     def __init__(self, examples: list[Example], tokens: int | None) -> None:
-        self.examples, self.tokens, self.delay = examples, tokens, 0.0
+        self.examples, self.tokens = examples, tokens
+        self.delay = torch.zeros(()).share_memory_()  # so that loader workers see it change
         self.lengths = [tokens or len(ids) for ids, _ in examples]
 
     def __len__(self) -> int:
@@ -31,7 +32,7 @@ class Sentences(Dataset):
 
     def __getitem__(self, index: int) -> Example:
         if self.delay:
-            time.sleep(self.delay)
+            time.sleep(float(self.delay))
         return self.examples[index]
 
     def collate(self, examples: list[Example]) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ import uep_torch as uep
 from tests.backends.test_in_process import VARIANTS
 from uep_torch.kernels import products, ranking
 from uep_torch.observing import relative_error
+from uep_torch.pacing.balancing import weighting
 from uep_torch.registry import BUILT_IN
 
 QUARTER = uep.UEPConfig(scheme="exact", sample=1 / 4)
@@ -113,3 +114,15 @@ def test_a_planted_cpu_operand_is_refused(backward_of, monkeypatch):
     monkeypatch.setattr(products, "upload", lambda values, like: torch.ones(values.shape))
     with pytest.raises(RuntimeError, match="same device"):
         backward_of(dense(tmax=3, rescale=True), (30, 30), passes=2)
+
+
+@pytest.mark.parametrize(("size", "weight", "wanted"), [(3, 1, []), (2, 0.5, ["mul"]), (3, 0.5, ["mul_"])])
+def test_weighting_a_gradient_is_one_launch_and_no_wait(stand_in, monkeypatch, size, weight, wanted):
+    monkeypatch.setattr(weighting, "LEAST_IN_PLACE", 3)
+    parameter, weighter = torch.ones(size).to(stand_in.NAME).requires_grad_(), weighting.Weighter()
+    parameter.register_hook(lambda grad: weighter.weighted(parameter, grad, weight, under_ddp=True))
+    output, grad = parameter.neg(), torch.ones_like(parameter)
+    with stand_in.logged() as log:
+        output.backward(grad)
+    assert log.launches == ["neg", *wanted] and not log.counts["wait"]
+    assert parameter.grad.tolist() == [-weight] * size

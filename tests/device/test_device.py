@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
-from uep_torch.pacing import stopwatch
+from uep_torch.pacing.timing import stopwatch
 
 HERE = Path(__file__).parent
 needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -1,16 +1,18 @@
 """What each rank runs for `test_balance.py`: the same loops, with and without `balance`."""
 
 import contextlib
+import gc
 import itertools
 import warnings
 
 import torch
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import uep_torch as uep
-from uep_torch.pacing import agreement
+from uep_torch.pacing.balancing import agreement
 
 #: With batches of 6, two or three ranks have a short last batch, and the sampler pads.
 COUNT, BATCH = 115, 6
@@ -142,4 +144,52 @@ def undefined_gradient(job):
     return model.idle.grad.item()
 
 
-ALL = [loops, undefined_gradient, refusals]
+def keys(job):
+    """The size of the store after each epoch, with a new training loader and the same validation loader."""
+    pace, counts = uep.keep_pace(model := DistributedDataParallel(network(job)), least_share=1), []
+    held_out = pace.balance(loader_of())
+    for epoch in range(4):
+        for x, _ in pace.balance(loader_of()):
+            model(x).mean().backward()
+        held_out.set_epoch(epoch), list(held_out), gc.collect(), torch.distributed.barrier()
+        names = torch.distributed.group.WORLD.get_group_store().list_keys()
+        counts.append(sum("uep_torch/balance" in name for name in names))
+        torch.distributed.barrier()
+    pace.remove()
+    return counts
+
+
+def smallest(job):
+    found, job.clock.slowness = {}, 99 if job.slow else 1
+    for case, options in {"plain": {}, "BatchNorm": {}, "multiple_of": {"multiple_of": 3}}.items():
+        model = network(job).append(nn.BatchNorm1d(3).double() if case == "BatchNorm" else nn.Identity())
+        pace = uep.keep_pace(model := DistributedDataParallel(model), least_share=1)
+        for x, _ in itertools.islice(pace.balance(loader_of(), most=12, **options), 5):
+            model(x).mean().backward()
+        found[case] = len(x)
+        pace.remove()
+    return found
+
+
+def reduced_elsewhere(job):
+    model, job.clock.slowness = DistributedDataParallel(network(job)), 3 if job.slow else 1
+    model.register_comm_hook(torch.distributed.new_group(), allreduce_hook)
+    pace = uep.keep_pace(model, least_share=1)
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        model(DATA[:6][0]).mean().backward()
+    pace.remove()
+
+    def reduce(*_):  # the quick ranks wait here for the slow one
+        torch.distributed.all_reduce(alone[0].weight.grad)
+        job.clock.wait(0 if job.slow else 36)
+
+    pace = uep.keep_pace(alone := network(job), least_share=1)
+    (optimizer := torch.optim.SGD(alone.parameters())).register_step_pre_hook(reduce)
+    for _ in range(8):
+        alone(DATA[:6][0]).mean().backward(), optimizer.step()
+    report = pace.report()
+    pace.remove()
+    return {"another group": str(warned[0].message), "in the optimizer": (report.slowest, report.cause)}
+
+
+ALL = [loops, keys, smallest, reduced_elsewhere, undefined_gradient, refusals]

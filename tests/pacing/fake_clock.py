@@ -2,8 +2,8 @@ import types
 
 from torch import nn
 
-from uep_torch.pacing import stopwatch
-from uep_torch.pacing.layers import PacedGradients
+from uep_torch.pacing.sampling.layers import PacedGradients
+from uep_torch.pacing.timing import stopwatch
 
 
 class Clock:

@@ -1,4 +1,4 @@
-"""`keep_pace` and `balance` inside other libraries' loops, with the lines that docs/keep-pace.md shows."""
+"""`keep_pace` and `balance` inside other libraries' loops, with the lines that the docs of 0.3.0 showed."""
 
 import os
 

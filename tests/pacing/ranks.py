@@ -6,13 +6,15 @@ import types
 import warnings
 
 import balance_scenarios
+import docs_scenarios
 import framework_scenarios
 import sampling_scenarios
 import torch
 from fake_clock import Clock
 from torch import distributed as dist
 
-from uep_torch.pacing import peers, weighting
+from uep_torch.pacing.balancing import weighting
+from uep_torch.pacing.timing import peers
 
 rank, size = int(sys.argv[1]), int(sys.argv[2])
 dist.init_process_group("gloo", init_method=sys.argv[3], rank=rank, world_size=size)
@@ -31,7 +33,8 @@ def exchange(self, post, wait=0.0):
 peers.Peers.exchange = exchange
 weighting.LEAST_IN_PLACE = 10  # so the weights of these small models are weighted in place, and biases not
 warnings.simplefilter("ignore")
-scenarios = [*balance_scenarios.ALL, *(framework_scenarios.ALL if size == 2 else ()), *sampling_scenarios.ALL]
+frameworks = [*framework_scenarios.ALL, *docs_scenarios.ALL] if size == 2 else []
+scenarios = [*balance_scenarios.ALL, *frameworks, *sampling_scenarios.ALL]
 found = {}
 for scenario in scenarios:
     torch.manual_seed(0)

@@ -12,7 +12,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import uep_torch as uep
-from uep_torch.pacing import pacer
+from uep_torch.pacing.sampling import catching_up
 
 
 def step(job, model, slowness=1.0):
@@ -61,7 +61,7 @@ def in_a_loop(job):
     found["after evaluation"] = step(job, model), pace.share
     job.in_step = False
     with model.join():
-        steps = range(pacer.STEPS_KEPT + 8 if job.slow else 2)
+        steps = range(catching_up.STEPS_KEPT + 8 if job.slow else 2)
         found["joined"] = [(step(job, model, 1.4), pace.share)[1] for _ in steps]
     job.in_step = True
     pace.remove()
@@ -74,7 +74,7 @@ def with_a_slow_loader(job):
     found = {}
     for name, middle in (("no buffers", nn.Tanh()), ("buffers", nn.BatchNorm1d(6))):
         model, pace = paced(job, middle, before_wrapping=True)
-        for _ in range(6):
+        for _ in range(12):
             job.clock.wait(1.0 * job.slow)
             step(job, model)
         report = pace.report()
@@ -128,7 +128,7 @@ def sharded(job):
 
 def after_the_others_exit(job):
     model, pace = paced(job, before_wrapping=True)
-    job.in_step, steps = False, range(pacer.STEPS_KEPT + 8 if job.slow else 0)
+    job.in_step, steps = False, range(catching_up.STEPS_KEPT + 8 if job.slow else 0)
     return [(step(job, model.module, 1.4), pace.share)[1] for _ in steps]
 
 

@@ -8,7 +8,7 @@ from torch import nn
 
 import uep_torch as uep
 from tests.pacing.test_pace import gradients
-from uep_torch.pacing import stopwatch
+from uep_torch.pacing.timing import stopwatch
 
 
 @pytest.fixture

@@ -42,9 +42,9 @@ def test_even_ranks_get_just_what_they_would_have_got(ranks):
         assert balanced["report"] == (None, None)
 
 
-def test_most_and_lengths_hold_from_the_first_step(ranks):
+def test_most_holds_from_the_first_step_and_lengths_once_the_loop_has_fitted(ranks):
     assert set(sizes(ranks[0], "most")) <= {2, 3}
-    assert any(sizes(found, "lengths")[0] != 6 for found in ranks)
+    assert all(sizes(found, "lengths")[:6] == [6] * 6 for found in ranks)
 
 
 def test_a_parameter_may_get_none_for_its_gradient(ranks):
@@ -76,3 +76,31 @@ def test_a_loader_that_is_sharded_again_is_refused(two):
     assert all(
         "do not pass it to accelerator.prepare" in found["in_accelerate"]["sharded again"] for found in two
     )
+
+
+def test_every_snippet_of_the_docs_gives_the_weights_of_plain_ddp(two):
+    for found in two:
+        assert len(found["snippets"]) == 8
+        for ours, plain in found["snippets"]:
+            torch.testing.assert_close(ours, plain, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("case", ["mean", "global", "resumed"])
+@pytest.mark.parametrize("kind", ["StepsTrainer", "BalancedTrainer"])
+def test_the_examples_trainers_give_the_stock_trainers_weights(two, kind, case):
+    for found in two:
+        torch.testing.assert_close(*found["trainers"][f"{kind}, {case}"], rtol=0, atol=1e-6)
+
+
+def test_loaders_that_are_only_evaluated_on_or_made_anew_leave_no_keys(ranks):
+    assert all(len(set(found["keys"])) == 1 for found in ranks)
+
+
+def test_only_batch_norm_keeps_two_examples_and_multiple_of_holds(ranks):
+    assert ranks[-1]["smallest"] == {"plain": 1, "BatchNorm": 2, "multiple_of": 3}
+
+
+def test_it_warns_if_it_cannot_time_a_job_and_reports_rightly_with_no_wrapper(ranks):
+    for found in ranks:
+        assert "saw no all-reduce in DDP's process group" in found["reduced_elsewhere"]["another group"]
+        assert found["reduced_elsewhere"]["in the optimizer"] == (len(ranks) - 1, "compute")

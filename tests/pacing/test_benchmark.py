@@ -1,28 +1,29 @@
 """The arithmetic behind the tables of `make bench-pace`, on made-up times."""
 
 from benchmarks.pace import results, steps
-from benchmarks.pace.steps import BALANCE, BOTH, CALM, PLAIN
+from benchmarks.pace.steps import BALANCE, CALM, PLAIN, STEPS
 
 
-def round_of(seconds, share=1.0):
-    ranks = [[(16, 1.0)] * 3, [(16, 1.0), (16, 1.0), (16, share)]]
-    return {name: {"seconds": each, "ranks": ranks} for name, each in seconds.items()}
+def round_of(seconds):
+    return {name: {"seconds": each} for name, each in seconds.items()}
 
 
 def test_remedies_are_compared_within_their_own_rounds_though_the_machine_slows_down(tmp_path):
     full = {CALM: 1, PLAIN: 2, BALANCE: 1.4, "fixed 9/32": 1.5, "fixed 10/32": 1.25}
     short = {name: 3 * full[name] for name in (CALM, BALANCE, "fixed 10/32")}
-    results.save(tmp_path, "twice as slow", {"rounds": [round_of(each) for each in (full, full, short)]})
-    (row,) = results.step_times(tmp_path)
-    assert (row[PLAIN], row[BALANCE], row["steps"]) == ("2.00 ± 0.00", "1.40 ± 0.00", "9")
-    assert (row["rival"], row["balance over rival"]) == ("fixed 10/32: 1.25 ± 0.00", "1.12 ± 0.00")
+    results.save(
+        tmp_path, "three times as slow", {"rounds": [round_of(each) for each in (full, full, short)]}
+    )
+    _, (row,) = results.step_times(tmp_path)
+    assert (row[PLAIN], row[BALANCE], row["steps timed"]) == ("2.00 ± 0.00", "1.40 ± 0.00", "9")
+    assert row["rival"] == "fixed 10/32: 1.25 ± 0.00"
 
 
-def test_a_row_has_standard_errors_and_counts_a_step_that_any_rank_sampled(tmp_path):
-    rounds = [round_of({CALM: 2, BALANCE: 2, BOTH: 1.8}), round_of({CALM: 2, BALANCE: 2, BOTH: 2.2}, 0.5)]
-    results.save(tmp_path, "none", {"rounds": rounds})
-    (row,) = results.step_times(tmp_path)
-    assert (row[BOTH], row["steps sampled with both"], row[PLAIN]) == ("1.00 ± 0.10", "1 of 6", "")
+def test_a_row_has_standard_errors(tmp_path):
+    rounds = [round_of({CALM: 2, STEPS: seconds}) for seconds in (1.8, 2.2)]
+    results.save(tmp_path, "micro-batches, none", {"rounds": rounds})
+    (row,), _ = results.step_times(tmp_path)
+    assert (row[STEPS], row[PLAIN]) == ("1.00 ± 0.10", "")
 
 
 def test_a_larger_length_asks_for_more_rounds():

@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from uep_torch.pacing.controller import Arrival, Comparison, Controller, Timing
+from uep_torch.pacing.sampling.controller import Controller
+from uep_torch.pacing.timing.timeline import Arrival, Comparison, Timing
 
 
 def linear(share):

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import socket
 
 import pytest
 import torch
@@ -12,7 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from torch.utils.tensorboard import SummaryWriter
 
 import uep_torch as uep
-from uep_torch.pacing import pacer, recorder
+from uep_torch.pacing.sampling import catching_up
+from uep_torch.pacing.timing import recorder
 
 X = torch.randn(12, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -225,6 +227,8 @@ def test_the_report_times_each_part_and_leaves_out_evaluation_and_checkpoints(cl
         "waiting": 0,
         "batch": 12,
         "share": 1,
+        "lost": 0,
+        "host": socket.gethostname(),
     }
     assert pace.report().rows == [pytest.approx(wanted)]
 
@@ -243,7 +247,7 @@ def test_a_rank_beyond_help_warns_once_and_is_logged(clock, events):
     warmed(model)
     clock.slowness = 4
     with pytest.warns(UserWarning, match="rank 0 is still late") as warned, SummaryWriter("log") as writer:
-        for step in range(3 * pacer.PATIENCE):
+        for step in range(3 * catching_up.PATIENCE):
             with uep.log_to_tensorboard(writer, model, step):
                 gradients(model)
     assert len(warned) == 1

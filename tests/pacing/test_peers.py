@@ -9,10 +9,8 @@ import torch
 from torch import distributed as dist
 
 import uep_torch as uep
-from uep_torch.pacing.controller import Arrival
-from uep_torch.pacing.peers import Peers, Post
-from uep_torch.pacing.report import make_report
-from uep_torch.pacing.timeline import StepTimes
+from uep_torch.pacing.timing.peers import Peers, Post
+from uep_torch.pacing.timing.timeline import Arrival
 
 EARLY, LATE = Post([], "7.0", [Arrival(1, 1)]), Post([], "7.0", [Arrival(2, 2)])
 
@@ -72,15 +70,3 @@ def test_a_pace_does_not_hold_the_wrapper_or_its_group(monkeypatch):
     del model
     gc.collect()
     assert pace.report().rows and [each() for each in alive] == [None, None]
-
-
-def test_the_report_tells_uneven_steps_from_a_slow_rank():
-    def steps(rank):
-        seconds = [1 + (step % 3 == rank) for step in range(6)]
-        return [
-            StepTimes(str(n), 0, 0, s, s, 0, s, 8, 8, 1, s, s, 0, False, False) for n, s in enumerate(seconds)
-        ]
-
-    report = make_report({rank: steps(rank) for rank in range(3)}, 40)
-    assert (report.slowest, report.cause) == (None, "uneven steps")
-    assert "1.50 times the mean" in report.diagnosis and "3 of the 40 ranks" in report.diagnosis

@@ -1,6 +1,7 @@
 """Sampling and the report, on real gloo processes on 127.0.0.1."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from uep_torch.pacing.pacer import STEPS_KEPT
+from uep_torch.pacing.sampling.catching_up import STEPS_KEPT
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -46,7 +47,9 @@ def test_a_rank_that_waits_for_data_is_late_and_the_report_says_why(ranks):
         for found in ranks:
             _, slowest, cause, text = found["with_a_slow_loader"][name]
             assert (slowest, cause) == (len(ranks) - 1, "data")
-            assert f"Rank {slowest} is the slowest: it waits for its data, 1 s against 0 s" in text
+            assert (
+                f"Rank {slowest} on {socket.gethostname()} is the slowest: it is slow between steps" in text
+            )
 
 
 def test_a_gan_with_no_slow_rank_never_samples_and_a_container_is_warned_of(ranks):

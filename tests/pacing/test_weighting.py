@@ -3,10 +3,8 @@
 import pytest
 import torch
 from torch import nn
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from uep_torch.pacing import weighting
+from uep_torch.pacing.balancing import weighting
 
 
 @pytest.fixture(autouse=True)
@@ -68,22 +66,3 @@ def test_a_sparse_gradient_is_weighted():
     own = Weighted((3, 1))
     nn.functional.embedding(torch.tensor([1, 1]), own.parameter, sparse=True).sum().backward()
     assert own.parameter.grad.to_dense().flatten().tolist() == [0, 1, 0]
-
-
-@pytest.mark.parametrize(
-    ("size", "weight", "wanted"), [(3, 1, []), (2, 0.5, ["aten.mul.Tensor"]), (3, 0.5, ["aten.mul_.Tensor"])]
-)
-def test_on_a_gpu_it_is_one_operator_and_no_wait(size, weight, wanted):
-    class Count(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            operators.extend([str(operator)] * (operator.namespace == "aten"))
-            return operator(*args, **(kwargs or {}))
-
-    operators, weighter = [], weighting.Weighter()
-    with FakeTensorMode(), torch.no_grad():  # reading a fake tensor's value would raise
-        parameter, grad = torch.ones(size, device="cuda", requires_grad=True), torch.ones(size, device="cuda")
-        with Count():
-            weighter.weighted(parameter, grad, weight, under_ddp=True)
-            parameter.grad = grad  # what autograd does between the two hooks; it cannot run with no GPU
-            weighter._in_place(parameter)
-    assert operators == wanted

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 import weakref
 from collections.abc import Iterable
+from typing import TypeVar
 
 from torch import nn
 from torch.utils.data import DataLoader
@@ -13,13 +14,17 @@ from ..checks import is_number, is_positive
 from ..nn.base import CodedLayer
 from ..nn.conversion import require_module
 from ..nn.survey import Filter
+from .balancing.balancer import Balancer
+from .balancing.loader import balanced
 from .hooks import Hook as Hook  # pickles of the second release name it by this module
-from .loader import balanced
-from .pacer import Pacer, require_suitable
-from .report import PaceReport
+from .report import PaceReport, make_report
+from .sampling.catching_up import CatchUp
+from .sampling.controller import Decision
+from .timing.timer import Remedy, Timer, require_suitable
 
-#: The pacers of this process. A model's hooks keep its pacer alive.
-_pacers = weakref.WeakSet[Pacer]()
+Found = TypeVar("Found", bound=Remedy)
+#: The timers of this process. A model's hooks keep its timer alive.
+_timers = weakref.WeakSet[Timer]()
 
 
 def keep_pace(
@@ -80,21 +85,29 @@ def keep_pace(
             f"keep_pace paces one DDP model, {first}, and not {', '.join(others)}; call it on each of them",
             stacklevel=2,
         )
-    pacer = Pacer(
-        inner, wrapper, deadline=deadline, least_share=least_share, filter=filter, convolutions=convolutions
-    )
-    _pacers.add(pacer)
-    return Pace(pacer)
+    timer = Timer(inner, wrapper)
+    try:
+        timer.remedies.append(
+            CatchUp(
+                timer, deadline=deadline, least_share=least_share, filter=filter, convolutions=convolutions
+            )
+        )
+    except BaseException:  # a filter may raise, and must not leave our hooks behind
+        timer.remove()
+        raise
+    _timers.add(timer)
+    return Pace(timer)
 
 
-def pacers_within(model: nn.Module) -> list[Pacer]:
-    """The pacers whose models have a parameter in common with this one."""
-    own = {id(each) for each in model.parameters()} if _pacers else set()
-    return [p for p in _pacers if not p.removed and any(id(each) in own for each in p.model.parameters())]
+def paces_within(model: nn.Module) -> list[tuple[int, Pace]]:
+    """The paces whose models have a parameter in common with this one, each after its rank."""
+    own = {id(each) for each in model.parameters()} if _timers else set()
+    live = (timer for timer in _timers if not timer.removed)
+    return [(t.rank, Pace(t)) for t in live if any(id(each) in own for each in t.model.parameters())]
 
 
 def _require_plain(model: nn.Module) -> None:
-    if pacers_within(model):
+    if paces_within(model):
         raise ValueError(
             "keep_pace cannot take a model that already is paced; remove() the earlier pace first"
         )
@@ -118,8 +131,15 @@ class Pace:
         (1.0, 1.0)
     """
 
-    def __init__(self, pacer: Pacer) -> None:
-        self._pacer = pacer
+    def __init__(self, timer: Timer) -> None:
+        self._timer = timer
+
+    def _remedy(self, kind: type[Found]) -> Found | None:
+        return next((each for each in self._timer.remedies if isinstance(each, kind)), None)
+
+    @property
+    def _decision(self) -> Decision:
+        return catch_up.decision if (catch_up := self._remedy(CatchUp)) else Decision()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(None), ()
@@ -127,12 +147,12 @@ class Pace:
     @property
     def share(self) -> float:
         """The fraction of its batch that this rank kept in its last backward pass. At 1 that was exact."""
-        return self._pacer.decision.share
+        return self._decision.share
 
     @property
     def slowness(self) -> float:
         """The time that this rank's last step would have taken if it were exact, over the deadline."""
-        return self._pacer.decision.slowness
+        return self._decision.slowness
 
     def balance(
         self,
@@ -141,20 +161,27 @@ class Pace:
         lengths: Iterable[float] | None = None,
         most: int | None = None,
         loss: str = "mean",
+        multiple_of: int = 1,
     ) -> DataLoader:
         """Split each step's examples among the ranks by their measured speeds. Call it on every rank.
 
         Each step has the very examples that plain DDP would have had on all ranks together, and each rank's
-        gradient is weighted by its number of examples. So their average is plain DDP's, up to rounding.
+        gradient is weighted by its number of examples. For a loss that is a mean over examples that do not
+        interact, their average is plain DDP's, up to rounding.
+
+        A training pass gets the oldest batch that was fetched and not used, or else the last one again, and
+        that batch's size must show in its inputs. A loop that does not fit this rule stays evenly split, with
+        a warning. If that shows only after an uneven batch, the backward pass raises a `RuntimeError`.
 
         Args:
             loader: A `DataLoader` with a `batch_size` and a `DistributedSampler`.
             lengths: One number for each example of the data set, such as its tokens. Examples of similar
-                length then go to the same rank, and padded tokens are balanced, from the first step.
+                length then go to the same rank, and padded tokens are balanced.
             most: The largest batch that this rank's memory allows. It may differ by rank, and defaults to
                 1.5 times the loader's batch size.
             loss: `"mean"` if the loss is a mean over this rank's examples. `"global"` if it is already
                 divided by a count over all ranks; gradients are then left as they are.
+            multiple_of: Keep every rank's batch size a multiple of this, as timm's mixup needs with 2.
 
         Returns:
             A loader to use in place of the given one, with the same length, sampler, workers and collation.
@@ -176,15 +203,15 @@ class Pace:
             >>> [len(batch) for batch in loader]
             [8, 8, 8, 8]
         """
-        if self._pacer.removed:
+        if self._timer.removed:
             raise ValueError("this pace has been removed; call uep.keep_pace again first")
-        self._pacer.recorder.hook_parameters()
-        return balanced(
-            self._pacer, self._pacer.recorder.group, loader, lengths=lengths, most=most, loss=loss
-        )
+        self._timer.recorder.hook_parameters()
+        if (balancer := self._remedy(Balancer)) is None:
+            self._timer.remedies.append(balancer := Balancer(self._timer))
+        return balanced(balancer, loader, lengths=lengths, most=most, loss=loss, multiple_of=multiple_of)
 
     def report(self) -> PaceReport:
-        """Say where each rank's recent time went, which rank is the slowest, and why.
+        """Say where each rank's recent time went, which ranks are slow, and why.
 
         It uses no collective, so one rank may call it alone. In a large job a rank hears 32 of the others.
 
@@ -197,7 +224,11 @@ class Pace:
             >>> print(uep.keep_pace(torch.nn.Linear(20, 2)).report())
             No step has been timed yet.
         """
-        return self._pacer.report()
+        group, balancer = self._timer.recorder.group, self._remedy(Balancer)
+        limit = balancer.limit if balancer and balancer.matcher.last else None
+        if balancer and balancer.misfit:
+            limit = f"pace.balance keeps the batches even, since {balancer.misfit}."
+        return make_report(self._timer.posts(), group.size() if group else 1, limit)
 
     def remove(self) -> None:
         """Make the model plain again, with none of our hooks. A balanced loader can then no longer be used.
@@ -210,4 +241,4 @@ class Pace:
             >>> model
             Linear(in_features=20, out_features=2, bias=True)
         """
-        self._pacer.remove()
+        self._timer.remove()

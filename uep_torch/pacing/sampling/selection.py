@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..nn.late_layers import Watch
-from ..nn.operation import INPUT_GRAD, KINDS, WEIGHT_GRAD
-from ..nn.survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
+from ...nn.late_layers import Watch
+from ...nn.operation import INPUT_GRAD, KINDS, WEIGHT_GRAD
+from ...nn.survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
 from .layers import PacedLayer, ShareSource, make_paced
 
 #: On an accelerator, a layer with fewer weights than this computes its exact gradients sooner than it can

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import weakref
 from typing import Any, Protocol
 
@@ -9,10 +10,10 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from .. import torch_internals
-from ..checks import is_capturing
+from ... import torch_internals
+from ...checks import is_capturing
+from ..hooks import Hook, tensors_in, weakly
 from . import stopwatch
-from .hooks import Hook, tensors_in, weakly
 from .timeline import BACKWARD, DATA, FORWARD, LOSS, OPTIMIZER, WAITING, Call, Interval, MicroBatch, Step
 
 #: A rank that goes this long with no all-reduce has its step closed anyway, to bound memory.
@@ -22,13 +23,13 @@ _MOST_MICRO_BATCHES = 256
 class Listener(Protocol):
     """What a `Recorder` tells."""
 
-    def forward_starts(self, inputs: list[Tensor]) -> Call: ...
+    def forward_starts(self, call: Call, inputs: Any) -> None: ...
 
     def forward_ends(self) -> None: ...
 
-    def backward_reaches(self, step: Step, call: Call) -> None: ...
+    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None: ...
 
-    def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor | None: ...
+    def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor: ...
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None: ...
 
@@ -51,15 +52,16 @@ class Recorder:
         self._wrapper: weakref.ref[Any] | None = None
         #: By id, so that a parameter's hook need not hold the parameter itself.
         self._parameters: dict[int, nn.Parameter] = {}
-        self._device = torch.device("cpu")
+        self._device, self.parameters_changed = torch.device("cpu"), True
         #: Where the open interval began, and what has happened in it.
         self._mark: stopwatch.Mark | None = None
         self._collectives, self._interrupted, self._in_wrapper = 0, False, False
         #: The forward pass and the backward pass that are under way.
-        self._depth, self.under_ddp = 0, False
+        self._depth, self.under_ddp, self._should_reduce = 0, False, False
         self._call: Call | None = None
         self._in_backward, self._collectives_before_backward = False, 0
         self._gradients_seen = self._gradients_expected = 0
+        self._accumulates = False
         self._hooks = [
             model.register_forward_pre_hook(Hook(self._enter_forward, self._interrupt), with_kwargs=True),
             model.register_forward_hook(Hook(self._leave_forward), always_call=True),
@@ -70,9 +72,13 @@ class Recorder:
         self._follow(wrapper)
 
     @property
+    def wrapper(self) -> Any:
+        return self._wrapper() if self._wrapper else None
+
+    @property
     def group(self) -> Any:
         """The process group of the DDP wrapper, or else the default one, or None."""
-        if self._wrapper and (wrapper := self._wrapper()):
+        if (wrapper := self.wrapper) is not None:
             return wrapper.process_group
         return distributed.group.WORLD if distributed.is_available() else None
 
@@ -97,7 +103,7 @@ class Recorder:
 
     def _follow(self, wrapper: nn.Module | None) -> None:
         """A framework may wrap the model after `keep_pace`, so each step looks for the wrapper again."""
-        if wrapper is not None and (self._wrapper is None or self._wrapper() is not wrapper):
+        if wrapper is not None and wrapper is not self.wrapper:
             self._wrapper = weakref.ref(wrapper)
             self._hooks.append(wrapper.register_forward_pre_hook(Hook(self._enter_wrapper)))
 
@@ -165,8 +171,10 @@ class Recorder:
         self._start_micro_batch()
         self._follow(wrapper := torch_internals.running_ddp_wrapper())
         self.under_ddp = wrapper is not None or self._in_wrapper
-        self._call = self._listener.forward_starts(list(tensors_in((args, kwargs))))
-        is_whole = self._wrapper and getattr(self._wrapper(), "module", None) is self._model
+        self._should_reduce = self.under_ddp and getattr(self.wrapper, "require_backward_grad_sync", False)
+        call = Call(next((each.size(0) for each in tensors_in((args, kwargs)) if each.dim()), 0))
+        self._listener.forward_starts(call, (args, kwargs))
+        self._call, is_whole = call, getattr(self.wrapper, "module", None) is self._model
         waited = self._in_wrapper and (
             is_whole or torch_internals.collectives_started(self.group) != self._collectives
         )
@@ -191,6 +199,9 @@ class Recorder:
         self._end_interval(FORWARD, call)
         latest.calls.append(call)
         self._listener.forward_ends()
+        if self.parameters_changed:  # not sooner, since a lazy layer makes its parameters as it first runs
+            self.hook_parameters()
+            self.parameters_changed = False
         if latest.intervals[-1].collective:
             self._step.timed = False
             self._listener.warn_once(
@@ -208,24 +219,23 @@ class Recorder:
             return
         if self._call is not None and not self._in_backward:  # as under Lightning's manual optimization
             self._end_forward(call := self._call)
-            self._call = Call(call.examples, call.batch)
-        latest = self._step.micro_batches[-1]
+            self._call = dataclasses.replace(call)
+        latest, first = self._step.micro_batches[-1], not self._in_backward
         if call is None and not latest.calls:
             self._listener.warn_once(
-                "saw a backward pass with no call of the model, so it can neither time the step "
-                "nor weight its gradient; call model(...), and not its forward or its parts"
+                "saw a backward pass with no call of the model, so it cannot time the step; call model(...), "
+                "and not its forward or its parts"
             )
-        if (call := call or next(reversed(latest.calls), None)) is None or call not in latest.calls:
-            return
-        call.used = True
-        if not self._in_backward:
-            self._open_backward(latest)
-        self._listener.backward_reaches(self._step, call)
+        if (call := call or next(reversed(latest.calls), None)) in latest.calls:
+            call.used = True
+            if first:
+                self._open_backward(latest)
+        self._listener.backward_reaches(self._step, call, first=first)
 
     def _open_backward(self, latest: MicroBatch) -> None:
         self._end_interval(WAITING if latest.backward_passes else LOSS)
         latest.backward_passes += 1
-        self._in_backward, self._gradients_seen = True, 0
+        self._in_backward, self._gradients_seen, self._accumulates = True, 0, False
         self._collectives_before_backward = self._collectives
         if not self._step.name:
             self._steps_alone = 0 if self.under_ddp else self._steps_alone + 1
@@ -233,15 +243,20 @@ class Recorder:
         torch_internals.after_backward_pass(self._leave_backward)
 
     def _on_gradient(self, parameter_id: int, grad: Tensor | None) -> Tensor | None:
-        self.enter_backward()
-        parameter = self._parameters[parameter_id]
-        weighted = None if grad is None else self._listener.gradient_arrives(parameter, grad)
+        if grad is not None:
+            self.enter_backward()
+            grad = self._listener.gradient_arrives(self._parameters[parameter_id], grad)
+        elif not self._in_backward:  # a pass with no gradients, whose one purpose is to have DDP reduce
+            self._step.reduced_apart = self.under_ddp = True
+            self._open_backward(self._step.micro_batches[-1])
         if self._in_backward:
+            if not self._gradients_seen:
+                self._accumulates = not torch_internals.is_returned_to_caller(self._parameters[parameter_id])
             self._gradients_seen += 1
             # The rank's own work ends with the last gradient. Earlier ones are not marked, to spare events.
             if self._gradients_seen >= self._gradients_expected:
                 self._end_interval(BACKWARD)
-        return weighted
+        return grad
 
     def _leave_backward(self) -> None:
         """All gradients are in, and DDP has finished its all-reduce."""
@@ -255,5 +270,12 @@ class Recorder:
             )
         if reduced:
             self._step.all_reduced, self._all_reduces, self._steps_alone = True, self._all_reduces + 1, 0
-            self._step.timed &= marked
+            self._step.timed &= marked and bool(self._step.used_calls)
+            self._end_step()
+        elif self._should_reduce and self._accumulates and self.group.size() > 1:
+            self._listener.warn_once(
+                "saw no all-reduce in DDP's process group, so it cannot time this job or help it. If a comm "
+                "hook reduces in another group, give DDP that group too"
+            )
+            self._step.timed = False
             self._end_step()

@@ -8,10 +8,9 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..timing.timeline import DEAD_BAND, Comparison, Timing, is_late
 from .jitter import Jitter
 
-#: A rank is on time up to this many times the deadline, or this many seconds past it, whichever is more.
-DEAD_BAND, DEAD_SECONDS = 1.15, 0.005
 #: A rank that was late in this many steps in a row is slow, and no longer gets so wide a dead band.
 LASTING, _NARROW_BAND = 4, 1.05
 #: Lateness must also exceed this many standard deviations of the timing noise, or half as many if it lasts.
@@ -32,28 +31,6 @@ _NOT_WORTH_IT = 0.1
 _HARMFUL = 1.5
 #: A pause lasts at least this many steps, and long enough that retries waste at most 1 %. Each one doubles.
 _SHORTEST_PAUSE, _PAUSE_PER_STEP_LOST = 8, 100
-
-
-class Timing(NamedTuple):
-    """The seconds of some forward passes and of their backward passes, and the share that those kept."""
-
-    forward: float
-    backward: float
-    share: float
-
-
-class Arrival(NamedTuple):
-    """A rank's seconds as its backward pass starts: in all since the ranks last met, and in the forward."""
-
-    total: float
-    forward: float
-
-
-class Comparison(NamedTuple):
-    """This rank and the others at the same point of the same step. With a fixed deadline there are none."""
-
-    own: Arrival
-    others: Sequence[Arrival] = ()
 
 
 class Decision(NamedTuple):
@@ -206,10 +183,6 @@ class Controller:
             return step.own.forward * (1 + ratio), self.deadline
         ends = [each.total + ratio * each.forward for each in (step.own, *step.others)]
         return ends[0], statistics.median_low(ends)
-
-
-def is_late(seconds: float, deadline: float, band: float = DEAD_BAND) -> bool:
-    return seconds > max(deadline * band, deadline + DEAD_SECONDS)
 
 
 def _over(seconds: float, deadline: float) -> float:

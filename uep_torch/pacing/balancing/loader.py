@@ -4,64 +4,64 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import copy
-import functools
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from ..checks import is_count
-from .agreement import Agreement
-from .hooks import tensors_in
-from .matching import Batch, Epoch, Matcher
-from .planning import Meter
-from .splitting import Problem, positions
-from .timeline import StepTimes
+from ...checks import is_count
+from ...nn.survey import batch_norms
+from ...parallel import loader_options, order_of_all_ranks
+from ..hooks import tensors_in
+from ..timing.timeline import StepTimes
+from .agreement import Agreement, Part, Status
+from .balancer import Balancer
+from .matching import Epoch, RankBatch
+from .planning import Estimate, Meter
+from .splitting import Problem
 
 LOSSES = ("mean", "global")
-_KEPT_OPTIONS = (
-    "num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn", "multiprocessing_context",
-    "generator", "prefetch_factor", "persistent_workers", "pin_memory_device",
-)  # fmt: skip
-
-
-class Owner(Protocol):
-    """What a loader needs of its pace."""
-
-    matcher: Matcher
-    removed: bool
+#: Steps for which batches stay evenly split, so that a loop that does not fit shows it in time.
+TRIAL_STEPS = 3
 
 
 def balanced(
-    owner: Owner, group: Any, loader: DataLoader, *, lengths: Any, most: int | None, loss: str
+    balancer: Balancer, loader: DataLoader, *, lengths: Any, most: int | None, loss: str, multiple_of: int
 ) -> DataLoader:
     """Check the arguments of `Pace.balance`, agree with the other ranks, and build the loader."""
+    group = balancer.timer.recorder.group
     sampler, batch_size = _require_supported(loader, group)
     if loss not in LOSSES:
         raise ValueError(f"loss must be 'mean' or 'global', not {loss!r}")
-    if not (most is None or is_count(most)):
-        raise ValueError(f"most must be a whole number of examples from 1 up, or None, not {most!r}")
+    if not (is_count(multiple_of) and batch_size % multiple_of == 0):
+        raise ValueError(
+            f"multiple_of must be a divisor of the batch size, {batch_size}, not {multiple_of!r}"
+        )
+    if not (most is None or is_count(most, multiple_of)):
+        raise ValueError(f"most must be a whole number of examples from {multiple_of} up, not {most!r}")
     lengths = None if lengths is None else _checked_lengths(lengths, len(loader.dataset))  # type: ignore[arg-type]
-    most = int(most or batch_size * 3 // 2)
+    most = int(most or batch_size * 3 // 2) // multiple_of * multiple_of
     if sampler.num_replicas == 1:
         _require_room([most], batch_size)
-        return loader
+        return BalancedLoader(loader, loader.batch_sampler)
     settings = {
         "batch_size": batch_size,
         "data set size": len(loader.dataset),  # type: ignore[arg-type]
         "sampler settings": [sampler.seed, sampler.shuffle, sampler.drop_last, loader.drop_last],
         "lengths": None if lengths is None else zlib.crc32(lengths.tobytes()),
         "loss": loss,
+        "multiple_of": int(multiple_of),
     }
     agreement = Agreement(group, most, settings)
     _require_room(agreement.most, batch_size)
-    return BalancedLoader(
-        loader, BalancedBatches(owner, agreement, loader, lengths=lengths, weighted=loss == "mean")
-    )
+    least = 2 if batch_norms(balancer.timer.model) else 1  # BatchNorm needs two examples
+    bounds = Problem(0, agreement.most, least=least, multiple_of=int(multiple_of))
+    batches = BalancedBatches(balancer, agreement, loader, bounds, lengths=lengths, weighted=loss == "mean")
+    balancer.follow(batches)
+    return BalancedLoader(loader, batches)
 
 
 def _require_room(bounds: Sequence[int], batch_size: int) -> None:
@@ -99,6 +99,11 @@ def _require_supported(loader: Any, group: Any) -> tuple[DistributedSampler, int
 
 
 def _checked_lengths(lengths: Any, examples: int) -> np.ndarray:
+    if isinstance(lengths, Mapping | set | frozenset):
+        raise ValueError(
+            f"lengths must be in the order of the data set, which a {type(lengths).__name__} is not; pass a "
+            f"list"
+        )
     try:
         values = np.array(lengths.tolist() if hasattr(lengths, "tolist") else list(lengths), dtype=float)
     except (TypeError, ValueError):
@@ -116,22 +121,27 @@ class BalancedBatches:
 
     def __init__(
         self,
-        owner: Owner,
+        balancer: Balancer,
         agreement: Agreement,
         loader: DataLoader,
+        bounds: Problem,
         *,
         lengths: np.ndarray | None,
         weighted: bool,
     ) -> None:
         self.sampler: Any = loader.sampler
         self.batch_size: Any = loader.batch_size
-        self.drop_last = loader.drop_last
-        self.owner, self._agreement, self._lengths, self._weighted = owner, agreement, lengths, weighted
+        self.drop_last, self.weighted = loader.drop_last, weighted
+        self.balancer, self._agreement, self._bounds, self._lengths = balancer, agreement, bounds, lengths
         self._meter, self._prefetched = Meter(), loader.num_workers * (loader.prefetch_factor or 0)
+        self._steps = 0
+        self._estimate: Estimate | None = None
         #: The iterations that have been trained on are counted, and the later ones are kept.
         self._epochs_trained, self._epochs = 0, collections.deque[Epoch](maxlen=64)
+        #: By iteration and batch. A peek or an evaluation repeats an iteration's number, and so its parts.
+        self._parts: dict[int, dict[int, Part]] = {}
         #: Where the next iterator lists its batches. It is None if a loader other than ours iterates.
-        self.issued: collections.deque[Batch] | None = None
+        self.issued: collections.deque[RankBatch] | None = None
 
     def set_epoch(self, epoch: int) -> None:
         self.sampler.set_epoch(epoch)
@@ -142,79 +152,91 @@ class BalancedBatches:
     def __iter__(self) -> Iterator[list[int]]:
         return self._batches(self.issued)
 
-    def _batches(self, issued: collections.deque[Batch] | None) -> Iterator[list[int]]:
-        sampler, epoch = copy.copy(self.sampler), Epoch()
-        name, size = f"{self._number(epoch)}/{sampler.epoch}", self.batch_size * sampler.num_replicas
-        sampler.rank, sampler.num_replicas, sampler.num_samples = 0, 1, sampler.total_size
-        order = list(sampler)  # that of all ranks together
+    def ranks_shuffle_alike(self, epoch: Epoch) -> bool:
+        return not self.sampler.shuffle or self._agreement.is_same_on_all(epoch.number, str(epoch.shuffle))
+
+    def learn(self, batch: RankBatch, step: StepTimes | None, batches: int) -> None:
+        """Take in a step that ended with this batch. `step` is None if it has no times."""
+        self._steps += 1
+        self.post(step and self._meter.learn(max(0, batch.version), step, batches))
+
+    def post(self, estimate: Estimate | None) -> None:
+        self._estimate = estimate or self._estimate
+        self._agreement.post(Status(self._steps >= TRIAL_STEPS and not self.balancer.misfit, self._estimate))
+
+    def _batches(self, issued: collections.deque[RankBatch] | None) -> Iterator[list[int]]:
+        epoch, order = self._begin(), order_of_all_ranks(self.sampler)
+        parts, size = self._parts[epoch.number], self.batch_size * self.sampler.num_replicas
         for number in range(len(self)):
-            if self.owner.removed:
+            if self.balancer.timer.removed:
                 raise RuntimeError("this loader's pace has been removed; use the original loader")
-            indices, batch = self._own_part(f"{name}/{number}", order[number * size : (number + 1) * size])
-            batch.epoch = epoch
+            indices, batch = self._own_part(epoch, parts, number, order[number * size : (number + 1) * size])
             if issued is None:
                 batch.ahead = self._prefetched
-                self.owner.matcher.add(batch)
+                self.balancer.matcher.add(batch)
             else:
                 issued.append(batch)
             yield indices
         epoch.ended |= issued is None
 
-    def _number(self, new: Epoch) -> int:
-        """How many iterations were trained on before this one. Ranks agree on that, even if one peeks."""
+    def _begin(self) -> Epoch:
+        """A new iteration, numbered by those that were trained on. Ranks agree on that, even if one peeks."""
         self._epochs_trained += sum(each.trained for each in self._epochs)
+        epoch = Epoch(self, self._epochs_trained, self.sampler.epoch)
         later = [each for each in self._epochs if not each.trained]
         self._epochs.clear()
-        self._epochs.extend([*later, new])
-        return self._epochs_trained
+        self._epochs.extend([*later, epoch])
+        self._parts = {epoch.number: self._parts.get(epoch.number, {})}
+        return epoch
 
-    def _own_part(self, name: str, indices: Sequence[int]) -> tuple[list[int], Batch]:
-        agreement, by_length = self._agreement, None
-        problem = Problem(len(indices), agreement.most)
+    def _own_part(
+        self, epoch: Epoch, parts: dict[int, Part], number: int, indices: list[int]
+    ) -> tuple[list[int], RankBatch]:
+        problem, by_length = self._bounds._replace(total=len(indices)), np.arange(len(indices))
         if self._lengths is not None:
-            lengths = self._lengths[indices]
-            by_length = np.argsort(-lengths, kind="stable").tolist()
-            problem = problem._replace(lengths=lengths[by_length].tolist())
-        split, version = agreement.split(name, problem)
-        own = [indices[position] for position in positions(split, agreement.rank, by_length)]
-        weight = len(own) * len(agreement.most) / len(indices) if self._weighted else 1.0
-        learn = functools.partial(self._learn, name, version)
-        return own, Batch(len(own), problem.work(split)[agreement.rank], weight, learn)
-
-    def _learn(self, name: str, version: int, step: StepTimes | None, batches: int) -> None:
-        self._agreement.forget(name)
-        if step is not None:
-            self._agreement.post(self._meter.learn(version, step, batches))
+            by_length = np.argsort(-self._lengths[indices], kind="stable")
+            problem = problem._replace(lengths=self._lengths[indices][by_length])
+        if number not in parts:
+            parts[number] = self._agreement.part(f"{epoch.number}/{number}", problem)
+        part = parts[number]
+        if len(indices) == self.batch_size * len(problem.most) and epoch.used:
+            self.balancer.limit = part.limit
+        own = [
+            indices[at] for at in (sorted(by_length[part.positions]) if part.by_length else part.positions)
+        ]
+        work = len(own) * (1.0 if self._lengths is None else float(self._lengths[own].max()))
+        weight = len(own) * len(problem.most) / len(indices) if self.weighted else 1.0
+        return own, RankBatch(len(own), work, weight, epoch, part.is_plain, part.version)
 
 
 class BalancedLoader(DataLoader):
-    """The given loader, with batches whose sizes follow the ranks' speeds."""
+    """The given loader, with batches whose sizes follow the ranks' speeds if there are several."""
 
-    def __init__(self, loader: DataLoader, batches: BalancedBatches) -> None:
-        super().__init__(
-            loader.dataset, batch_sampler=batches, **{name: getattr(loader, name) for name in _KEPT_OPTIONS}
-        )
-        self._batches = batches
+    def __init__(self, loader: DataLoader, batches: Any) -> None:
+        super().__init__(loader.dataset, batch_sampler=batches, **loader_options(loader))
         # Loops and frameworks read these, and DataLoader lets no one assign them.
         vars(self).update(sampler=loader.sampler, batch_size=loader.batch_size, drop_last=loader.drop_last)
 
     def set_epoch(self, epoch: int) -> None:
         """The same as `sampler.set_epoch`. Hugging Face's `Trainer` calls it."""
-        self._batches.set_epoch(epoch)
+        self.sampler.set_epoch(epoch)  # type: ignore[union-attr]
 
     def __iter__(self) -> Any:
-        self._batches.issued = issued = collections.deque[Batch]()
+        batches = self.batch_sampler
+        if not isinstance(batches, BalancedBatches):
+            return super().__iter__()
+        batches.issued = issued = collections.deque[RankBatch]()
         try:
-            return _Deliveries(super().__iter__(), issued, self._batches.owner.matcher)
+            return _Deliveries(super().__iter__(), issued, batches.balancer)
         finally:
-            self._batches.issued = None
+            batches.issued = None
 
 
 class _Deliveries:
-    """A loader's iterator that tells the matcher of each batch as the loop gets it."""
+    """A loader's iterator that tells the balancer of each batch as the loop gets it."""
 
-    def __init__(self, iterator: Any, issued: collections.deque[Batch], matcher: Matcher) -> None:
-        self._iterator, self._issued, self._matcher = iterator, issued, matcher
+    def __init__(self, iterator: Any, issued: collections.deque[RankBatch], balancer: Balancer) -> None:
+        self._iterator, self._issued, self._balancer = iterator, issued, balancer
         self._epoch = Epoch()
 
     def __iter__(self) -> _Deliveries:
@@ -235,7 +257,7 @@ class _Deliveries:
         with contextlib.suppress(TypeError):  # a list of strings, say, takes no weak reference
             batch.content = weakref.ref(next(tensors_in(loaded), loaded))
         self._epoch = batch.epoch
-        self._matcher.add(batch)
+        self._balancer.matcher.add(batch)
         return loaded
 
     def __del__(self) -> None:

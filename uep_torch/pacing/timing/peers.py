@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-from .controller import Arrival, Comparison
-from .timeline import StepTimes
+from .summary import Summary
+from .timeline import Arrival, Comparison, StepTimes
 
 #: In a larger group a rank reads this many others, evenly spread, so that the store's load grows linearly.
 MOST_READ = 32
@@ -32,8 +32,9 @@ class Post(NamedTuple):
         steps: Its latest finished steps, oldest first.
         current: The name of the latest step in which it posted as its backward passes began, or "".
         arrivals: Its `Arrival` in each micro-batch of that step so far.
-        pause: Its `Controller.pause`.
+        pause: How often it has found sampling harmful, and the steps that are left of its pause.
         calls: The forward passes that its last arrival counts. More may join as the backward pass goes on.
+        summary: The means of its recent steps, once it has timed one.
     """
 
     steps: Sequence[StepTimes]
@@ -41,6 +42,7 @@ class Post(NamedTuple):
     arrivals: Sequence[Arrival] = ()
     pause: tuple[int, int] = (0, 0)
     calls: int = 1
+    summary: Summary | None = None
 
 
 class Peers:
@@ -118,13 +120,14 @@ class Peers:
 
 
 def _parse(text: bytes) -> Post:
-    steps, current, arrivals, pause, calls = json.loads(text)
+    steps, current, arrivals, pause, calls, summary = json.loads(text)
     return Post(
         [StepTimes(*each) for each in steps],
         current,
         [Arrival(*each) for each in arrivals],
         tuple(pause),
         calls,
+        summary and Summary(*summary),
     )
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import collections
 import statistics
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .controller import Arrival, Timing
-from .matching import Batch
 from .stopwatch import Mark
 
+#: A rank is on time up to this many times the deadline, or this many seconds past it, whichever is more.
+DEAD_BAND, DEAD_SECONDS = 1.15, 0.005
 #: What a rank may be doing. `data` is any time before a forward pass that is not the optimizer's, and
 #: `loss` is the time between the two passes.
 OPTIMIZER, DATA, FORWARD, LOSS, BACKWARD, WAITING = (
@@ -24,24 +24,47 @@ OPTIMIZER, DATA, FORWARD, LOSS, BACKWARD, WAITING = (
 )
 
 
+def is_late(seconds: float, deadline: float, band: float = DEAD_BAND) -> bool:
+    return seconds > max(deadline * band, deadline + DEAD_SECONDS)
+
+
+class Timing(NamedTuple):
+    """The seconds of some forward passes and of their backward passes, and the share that those kept."""
+
+    forward: float
+    backward: float
+    share: float
+
+
+class Arrival(NamedTuple):
+    """A rank's seconds as its backward pass starts: in all since the ranks last met, and in the forward."""
+
+    total: float
+    forward: float
+
+
+class Comparison(NamedTuple):
+    """This rank and the others at the same point of the same step. With a fixed deadline there are none."""
+
+    own: Arrival
+    others: Sequence[Arrival] = ()
+
+
 @dataclass(eq=False)
 class Call:
     """One forward pass with gradients enabled.
 
     Attributes:
-        examples: The first dimension of its first input.
-        batch: The batch of `balance` that it works on, if any.
+        examples: The first dimension of its first input, unless a remedy knows better.
+        work: Its padded tokens, if they are known.
+        batch: Any object that is the same for the passes over one batch, if that is known.
         used: A backward pass has reached it.
     """
 
     examples: int
-    batch: Batch | None
+    work: float | None = None
+    batch: object = None
     used: bool = False
-
-    @property
-    def weight(self) -> float:
-        """The factor on its gradient."""
-        return self.batch.weight if self.batch else 1.0
 
 
 class Interval(NamedTuple):
@@ -77,12 +100,14 @@ class Step:
     Attributes:
         name: The same on all ranks. It is given as the first backward pass starts.
         all_reduced: It ended in an all-reduce, so the other ranks have done it too.
+        reduced_apart: That all-reduce came after all of its backward passes, as it does in `uep.steps`.
         timed: False if the rank's own time cannot be told from its waiting.
     """
 
     micro_batches: list[MicroBatch] = field(default_factory=lambda: [MicroBatch()])
     name: str = ""
     all_reduced: bool = False
+    reduced_apart: bool = False
     timed: bool = True
 
     @property
@@ -110,6 +135,8 @@ class StepTimes(NamedTuple):
         first_data: The part of `data` that came before the first forward pass.
         met: The ranks waited for each other before the forward pass, as they do to broadcast buffers.
         data_is_shared: `data` held a collective of the user's, so some of it may be waiting.
+        in_step: It held some collective.
+        reduced_apart: As in `Step`.
     """
 
     name: str
@@ -127,6 +154,8 @@ class StepTimes(NamedTuple):
     first_data: float = 0.0
     met: bool = False
     data_is_shared: bool = False
+    in_step: bool = False
+    reduced_apart: bool = False
 
     @property
     def own(self) -> float:
@@ -169,24 +198,28 @@ class Accountant:
         before = [each for each in step.micro_batches[0].intervals if each.activity in (OPTIMIZER, DATA)]
         last_backward = max(at for at, each in enumerate(intervals) if each.activity == BACKWARD)
         leading = [each for each in intervals[:last_backward] if each.activity != BACKWARD]
-        batches = {call.batch for call in calls if call.batch}
-        examples = sum(each.size for each in batches) or sum(call.examples for call in calls)
+        distinct = {call.batch or call: call for call in calls}.values()  # a batch may have several passes
+        # The gradients may be reduced in or before the optimizer, and a rank then waits for the others there.
+        shared = [each for each in intervals if each.activity == OPTIMIZER and each.collective]
+        reducing = self._total(shared, calls, OPTIMIZER)
         found = StepTimes(
             name=step.name,
-            optimizer=self._total(intervals, calls, OPTIMIZER),
+            optimizer=max(0.0, self._total(intervals, calls, OPTIMIZER) - reducing),
             data=self._total(intervals, calls, DATA),
             forward=self._total(intervals, calls, FORWARD, LOSS),
             backward=self._total(intervals, calls, BACKWARD),
-            waiting=self._total(intervals, calls, WAITING),
+            waiting=self._total(intervals, calls, WAITING) + reducing,
             exact_backward=exact_backward,
-            examples=examples,
-            work=sum(each.work for each in batches) or examples,
+            examples=sum(call.examples for call in distinct),
+            work=sum(call.work or call.examples for call in distinct),
             share=statistics.fmean(each.share for each in step.micro_batches),
             until_backward=self._since_meeting(leading, calls),
             passes=self._total(intervals, calls, FORWARD),
             first_data=self._total(before, calls, DATA),
             met=any(each.collective and each.activity != OPTIMIZER for each in leading),
             data_is_shared=any(each.collective and each.activity == DATA for each in intervals),
+            in_step=any(each.collective for each in intervals),
+            reduced_apart=step.reduced_apart,
         )
         for each in intervals:
             if not each.interrupted:

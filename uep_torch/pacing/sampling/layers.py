@@ -12,12 +12,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from .. import observing, sampling
-from ..config import UEPConfig
-from ..nn.backward import BackwardPass
-from ..nn.base import CodedLayer, ReplacedLayer
-from ..nn.gradients import Gradients
-from ..nn.operation import Operands, Operation
+from ... import observing, sampling
+from ...config import UEPConfig
+from ...nn.backward import BackwardPass
+from ...nn.base import CodedLayer, ReplacedLayer
+from ...nn.gradients import Gradients
+from ...nn.operation import Operands, Operation
 from .controller import Decision
 
 _NO_SEED = torch.zeros((), dtype=torch.int64, device="cpu")
@@ -26,8 +26,10 @@ _NO_SEED = torch.zeros((), dtype=torch.int64, device="cpu")
 class ShareSource(Protocol):
     """What a layer asks of its pace."""
 
-    rank: int
     decision: Decision
+
+    @property
+    def rank(self) -> int: ...
 
     def share_for_layer(self) -> float: ...
 

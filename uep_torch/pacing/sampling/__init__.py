@@ -1,0 +1,1 @@
+"""Having a late rank keep only a sample of its batch in the backward pass."""
