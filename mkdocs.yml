@@ -7,9 +7,8 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - Home: index.md
-  - DDP jobs: [keep-pace.md, pacing.md]
-  - Codes: [choosing.md, models.md, method.md, schemes.md, latency.md, clusters.md]
-  - Experiments: [training.md, reproduction.md, benchmarks.md]
+  - Using it: [models.md, training.md, reproduction.md, schemes.md, gradient-coding.md, latency.md, clusters.md, keep-pace.md]
+  - Method and measurements: [method.md, choosing.md, pacing.md, benchmarks.md]
   - api.md
   - Developing: [architecture.md, CONTRIBUTING.md]
 validation:

@@ -13,6 +13,7 @@ from uep_torch.registry import BUILT_IN
 from uep_torch.tables import table
 
 PASSES = 100
+KINDS = {"launches": "launch", "uploads": "upload", "waits": "wait"}
 #: Beyond the default config: deadlines by which the codes that need many replies mostly have them.
 PATIENT = {"mds": math.inf, "matdot": math.inf}
 
@@ -27,12 +28,19 @@ def counts(layer: nn.Module, shape: tuple[int, ...], home: str = stand_in.NAME) 
         with stand_in.logged() as log:
             torch.autograd.grad(output, (x, *layer.parameters()), grad)
         found.append(log.counts)
-    kinds = {"launches": "launch", "uploads": "upload", "waits": "wait"}
-    return {title: f"{statistics.fmean(each[kind] for each in found):.0f}" for title, kind in kinds.items()}
+    return {title: f"{statistics.fmean(each[kind] for each in found):.0f}" for title, kind in KINDS.items()}
 
 
 def dense(home: str = stand_in.NAME, **fields: Any) -> dict[str, str]:
     return counts(uep.UEPLinear(100, 200, config=uep.UEPConfig(**fields)), (64, 100), home)
+
+
+def of_coded_mean() -> dict[str, str]:
+    losses = torch.rand(64).to(stand_in.NAME).requires_grad_()
+    with stand_in.logged() as log:
+        for _ in range(PASSES):
+            torch.autograd.grad(uep.coded_mean(losses, importance=losses), losses)
+    return {title: f"{log.counts[kind] / PASSES:.0f}" for title, kind in KINDS.items()}
 
 
 def main() -> None:
@@ -49,6 +57,7 @@ def main() -> None:
             )
             for groups in (1, 32)
         },
+        "coded_mean with ew, both passes": of_coded_mean(),
     }
     print(table([{"layer": name, **row} for name, row in rows.items()]))
 

@@ -40,6 +40,12 @@ CONFIGS: dict[str, dict[str, Any]] = {
     "150 workers, rxc": {"workers": 150},
     "150 workers, cxr": {"workers": 150, "partition": "cxr"},
 }
+GRADIENT_CODES: dict[str, dict[str, Any]] = {
+    "ew": {},
+    "uncoded, rescaled": {"scheme": "uncoded", "rescale": True},
+    "cyclic": {"scheme": "cyclic", "tmax": 2},
+    "importance": {"scheme": "importance", "quorum": 3},
+}
 PLAIN = "nn.Linear"
 
 
@@ -53,18 +59,22 @@ def clock(device: str) -> float:
     return time.perf_counter()
 
 
-def mnist_steps(name: str, device: str, steps: int = 60) -> Callable[[], float]:
+def mnist_steps(
+    name: str, device: str, steps: int = 60, *, whole_gradients: bool = False
+) -> Callable[[], float]:
     """Seconds a step of real training: the forward pass, the loss, the backward pass and SGD."""
     images, labels = data.load("mnist", None, True).train.part(slice(6400)).to(device)
     batches = itertools.cycle(zip((images / 255).split(64), labels.split(64), strict=True))
-    model = prepared(models.build("mnist"), name, device)
+    config = uep.UEPConfig(**GRADIENT_CODES[name]) if whole_gradients and name != PLAIN else None
+    model = prepared(models.build("mnist"), PLAIN if config else name, device)
     optimizer = torch.optim.SGD(model.parameters(), 0.01)
 
     def run() -> float:
         start = clock(device)
         for pixels, digits in itertools.islice(batches, steps):
             optimizer.zero_grad()
-            F.cross_entropy(model(pixels), digits).backward()
+            losses = F.cross_entropy(model(pixels), digits, reduction="none" if config else "mean")
+            (uep.coded_mean(losses, config, importance=losses) if config else losses).backward()
             optimizer.step()
         return (clock(device) - start) / steps
 
@@ -158,12 +168,16 @@ def main() -> None:
         columns["×".join(map(str, shape))] = ratios(runs, rounds)
     for shape in (WIDE, LARGE):
         columns["memory, " + "×".join(map(str, shape))] = memory(names, shape, device, rounds)
+    coded = {name: mnist_steps(name, device, whole_gradients=True) for name in (PLAIN, *GRADIENT_CODES)}
+    coded_steps = report.table([{"MNIST step with coded_mean": "", **ratios(coded, 3 * rounds)}])
     built = f"{'with' if helper.BUILT else 'without'} the compiled helper"
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {built}")
     print(
         report.table(
             [{"config": name, **{title: cells[name] for title, cells in columns.items()}} for name in names]
-        )
+        ),
+        coded_steps,
+        sep="\n\n",
     )
 
 

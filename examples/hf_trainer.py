@@ -12,11 +12,25 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 import uep_torch as uep
 
-_KEPT = ("collate_fn", "num_workers", "pin_memory", "persistent_workers", "prefetch_factor", "worker_init_fn")
+_KEPT = (
+    "collate_fn",
+    "num_workers",
+    "pin_memory",
+    "persistent_workers",
+    "prefetch_factor",
+    "worker_init_fn",
+    "multiprocessing_context",
+)
+#: It has a rank that got no micro-batch take part in counting the tokens.
+_NO_TOKENS = {"labels": torch.full((1, 2), -100)}
 
 
 def own_loader(usual: Any, args: Any) -> Any:
     """`Trainer`'s usual loader, with a `DistributedSampler` in place of accelerate's sharding."""
+    if getattr(args, "train_sampling_strategy", "random") != "random" or getattr(
+        args, "group_by_length", False
+    ):
+        raise ValueError("this trainer shuffles with a DistributedSampler; drop the other sampling strategy")
     seed = args.seed if args.data_seed is None else args.data_seed
     return DataLoader(
         usual.dataset,
@@ -45,7 +59,8 @@ class StepsTrainer(transformers.Trainer):
         self.accumulate, self.per_token = accumulate, per_token
 
     def get_train_dataloader(self) -> DataLoader:
-        self.loader, self.steps = own_loader(super().get_train_dataloader(), self.args), None
+        self.loader = own_loader(super().get_train_dataloader(), self.args)
+        self.steps: Any = None
         self.steps_in_epoch = -(-len(self.loader) // self.accumulate)
         placeholders: Any = [{"step": 0}] * self.steps_in_epoch
         return DataLoader(placeholders)
@@ -63,7 +78,9 @@ class StepsTrainer(transformers.Trainer):
                 model, dict(batch), torch.ones_like(loss) if self.per_token else None
             )
         if self.per_token:
-            tokens = self.get_batch_samples(iter(batches), len(batches), self.args.device)[1]
+            tokens = self.get_batch_samples(iter([_NO_TOKENS, *batches]), len(batches) + 1, self.args.device)[
+                1
+            ]
             divisor = tokens.sum()  # over all ranks. `compute_loss` has undone DDP's average
         else:
             divisor = torch.full_like(loss, len(batches) / self.args.world_size)

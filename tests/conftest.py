@@ -15,7 +15,10 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import uep_torch as uep
 from uep_torch.cli import main
 from uep_torch.experiments import data, plugins
-from uep_torch.registry import BUILT_IN, SCHEMES
+from uep_torch.registry import SCHEMES
+from uep_torch.tasks import OWN_TASKS
+
+_BUILT_IN = dict(SCHEMES)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -36,8 +39,9 @@ def isolated(tmp_path, monkeypatch):
     torch.manual_seed(0)
     yield
     plugins.loaded.clear()
-    for added in SCHEMES.keys() - BUILT_IN:
-        del SCHEMES[added]
+    for table in (SCHEMES, OWN_TASKS, plugins.task_files):
+        table.clear()
+    SCHEMES.update(_BUILT_IN)
 
 
 class Halves(uep.Scheme):

@@ -16,7 +16,8 @@ PACKAGE = Path(uep_torch.__file__).parent
 LAYERS = [
     "__main__", "cli", "experiments", "__init__", "board", "pacing", "stepping", "nn", "gradient_coding",
     "analysis", "product", "observing", "config", "registry", "backends", "chances", "server", "coding",
-    "latency", "sampling", "kernels", "parallel", "files", "tables", "checks", "torch_internals", "startup",
+    "latency", "sampling", "kernels", "parallel", "tasks",
+    "files", "tables", "checks", "torch_internals", "startup",
 ]  # fmt: skip
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -93,6 +94,9 @@ def test_a_backward_pass_calls_one_way_through_the_codes(scheme, fields):
     def note(frame, event, _):
         caller, called = (each.f_code.co_filename for each in (frame.f_back or frame, frame))
         if event == "call" and caller != called and called.startswith(str(PACKAGE / "coding")):
+            scheme = frame.f_locals.get("self")
+            if isinstance(scheme, uep_torch.BlockCode) and scheme is frame.f_back.f_locals.get("self"):
+                return  # `BlockCode.decode` asks its subclass for the systems
             calls.setdefault(caller, set()).add(called)
 
     for profile in (None, note):  # the first pass builds the scheme

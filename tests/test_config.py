@@ -58,7 +58,7 @@ def test_a_config_is_a_frozen_value():
 
 def test_a_config_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="newer"):
-        UEPConfig().__setstate__({"format_version": 4})
+        UEPConfig().__setstate__({"format_version": 5})
 
 
 def test_a_deadline_that_is_not_given_depends_on_the_quorum():

@@ -10,6 +10,7 @@ import pytest
 
 import uep_torch as uep
 from uep_torch.cli import build_parser
+from uep_torch.experiments import plugins
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +38,7 @@ def test_the_commands_in_the_docs_parse():
         for line in block.replace("\\\n", "").splitlines()
     ]
     commands = [re.sub(r"^python train/(\w+)\.py", r"uep train \1", line) for line in lines]
+    plugins.load([str(ROOT / "examples" / "spirals.py")])
     parsed = [
         build_parser().parse_args(shlex.split(line, True)[1:]) for line in commands if line.startswith("uep ")
     ]
@@ -58,6 +60,12 @@ PUBLIC = {
 
 def test_the_reference_lists_exactly_what_is_public():
     assert set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)) == set(PUBLIC)
+    described = re.findall(r"^- `([\w.]+).*`: \S", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert {f"uep_torch.{name}" for name in described} == set(PUBLIC)
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 19_000
 
 
 @pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if inspect.isfunction(each)])

@@ -83,6 +83,7 @@ def test_collectives_are_counted_and_the_passes_of_ddp_are_seen(monkeypatch):
         before = torch_internals.collectives_started(torch.distributed.group.WORLD)
         torch.distributed.all_reduce(torch.ones(1))
         assert torch_internals.collectives_started(torch.distributed.group.WORLD) == before + 1
+        assert torch_internals.collectives_in_all_groups() == before + 1
         layer, events = torch.nn.Linear(1, 1), []
         ddp = torch.nn.parallel.DistributedDataParallel(layer)
         layer.register_forward_hook(lambda *_: events.append(torch_internals.running_ddp_wrapper() is ddp))
@@ -135,3 +136,7 @@ def test_a_groups_timeout_and_a_wrappers_state_are_read(monkeypatch):
             assert torch_internals.has_joined(ddp)
     finally:
         torch.distributed.destroy_process_group()
+
+
+def test_tensors_are_mapped_within_containers():
+    assert torch_internals.map_tensors(torch.neg, {"a": [torch.ones(()), "text"]}) == {"a": [-1, "text"]}

@@ -10,13 +10,15 @@ from .coding.block_code import BlockCode
 from .coding.plan import Plan
 from .coding.scheme import Scheme
 from .config import UEPConfig
-from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential
+from .gradient_coding import coded_mean
+from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace, at_step
 from .nn import Audit, AuditRow, UEPConv2d, UEPLinear, audit, convert, revert
 from .observing import Product, observe
 from .pacing import Pace, PaceReport, keep_pace
 from .product import matmul
 from .registry import register_scheme
 from .stepping import steps
+from .tasks import register_task
 
 __version__ = "0.4.0"
 
@@ -35,17 +37,21 @@ __all__ = [
     "Product",
     "Scheme",
     "ShiftedExponential",
+    "Trace",
     "UEPConfig",
     "UEPConv2d",
     "UEPLinear",
     "analysis",
+    "at_step",
     "audit",
+    "coded_mean",
     "convert",
     "keep_pace",
     "log_to_tensorboard",
     "matmul",
     "observe",
     "register_scheme",
+    "register_task",
     "revert",
     "steps",
 ]

@@ -18,6 +18,7 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
     """Log what happens to a model's gradient products inside a `with` block. Put `backward()` in the block.
 
     Each layer gets `replies/NAME`, `recovered/NAME`, `waited/NAME` and `sampled/NAME`, as in `uep train`.
+    A `coded_mean` is logged under the name `step`.
     Under `keep_pace` it also logs `pace/share/rankN` and `pace/slowness/rankN`, so give every rank a writer.
 
     Args:
@@ -45,8 +46,8 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
     with observe(error=error) as seen:
         yield
     names = {layer: name or "root" for name, layer in model.named_modules()}
-    products = [product for product in seen if product.layer in names]
-    for name, values in by_layer(products, names).items():
+    products = [product for product in seen if product.layer in names or product.kind == "step"]
+    for name, values in by_layer(products, {**names, None: "step"}).items():
         for quantity, value in values.items():
             writer.add_scalar(f"{quantity}/{name}", value, step)
     if products:

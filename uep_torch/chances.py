@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,20 +33,35 @@ def chances_from(server: Server, received: int) -> np.ndarray:
     return _estimate(server, lambda plan: sorted(np.argsort(plan.draws.time)[:received].tolist()))
 
 
-@functools.lru_cache(1024)
 def gains(server: Server, work: Work) -> np.ndarray | None:
     """(parts,) the factors by which `rescale` multiplies parts, or None if all are 1."""
+    return _gains(server, work, server.waiting.arrivals.state(server.waiting.deadline))
+
+
+@functools.lru_cache(1024)
+def _gains(server: Server, work: Work, state_of_latency: bytes) -> np.ndarray | None:
     return server.coder.gains_for(chances(server, work))
+
+
+def why_no_formula(server: Server) -> str | None:
+    """Which assumption of all the formulas fails, if one does."""
+    if server.waiting.arrivals.rounds is not None:
+        return "that times are independent, which those of a Trace are not"
+    if server.scheme.assigns_workers:
+        return "that tasks are shuffled among the workers, and this scheme assigns them"
+    return None
 
 
 def closed_form(server: Server, work: Work) -> np.ndarray | None:
     """`chances`, if a formula gives them."""
     scheme, waiting = server.scheme, server.waiting
+    if why_no_formula(server):
+        return None
     if isinstance(scheme, BlockCode):
         sizes = np.array(work or [1.0] * len(scheme.windows))
         if waiting.quorum < scheme.workers and np.ptp(sizes) > 0:
             return None  # small tasks would be overrepresented in the quorum
-        return (_drawn_windows if scheme.draws_windows else _fixed_windows)(scheme, waiting, sizes)
+        return (_drawn_windows if scheme.draws_windows else _fixed_windows)(server.coder, waiting, sizes)
     table, sizes = server.coder.recovery_table(), np.array(work or [1.0])
     if table is None or np.ptp(sizes) > 0:
         return None
@@ -58,16 +74,17 @@ def _reply_counts(waiting: WaitingRule, on_time: np.ndarray) -> np.ndarray:
     return np.bincount(counts, count_tables(on_time)[-1], len(counts))
 
 
-def _drawn_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
+def _drawn_windows(coder: Any, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
+    scheme = coder.scheme
     if not waiting.arrivals.alike and np.ptp(work) > 0:
         return None  # slow workers would reply with another mix of windows than quick ones
     replied = waiting.arrivals.chances(waiting.deadline, work) * scheme.window_probs
-    table = scheme.recovery_table(replied.sum(0) / replied.sum() if replied.any() else scheme.window_probs)
+    table = coder.recovery_table(replied.sum(0) / replied.sum() if replied.any() else scheme.window_probs)
     return None if table is None else _reply_counts(waiting, replied.sum(1)) @ table
 
 
-def _fixed_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
-    table = scheme.recovery_table(scheme.window_probs)
+def _fixed_windows(coder: Any, waiting: WaitingRule, work: np.ndarray) -> np.ndarray | None:
+    table = coder.recovery_table()
     if table is None:
         return None
     # Only a block's own copies matter to it, so the other tasks may as well be of the same size.
@@ -79,7 +96,9 @@ def _fixed_windows(scheme: BlockCode, waiting: WaitingRule, work: np.ndarray) ->
 def _estimate(server: Server, replies: Callable[[Plan], list[int]]) -> np.ndarray:
     coder = server.coder
     counts = np.zeros(coder.part_count)
+    rounds = server.waiting.arrivals.rounds
     for seed in range(ESTIMATE_DRAWS):
-        plan = server.plan(seed, "matmul", (coder.blocks,) * 3, torch.float64)
+        step = None if rounds is None else seed * len(rounds) // ESTIMATE_DRAWS  # evenly over a trace
+        plan = server.plan(seed, "matmul", (coder.blocks,) * 3, torch.float64, step)
         counts[list(coder.recover(replies(plan), plan).parts)] += 1
     return counts / ESTIMATE_DRAWS

@@ -85,6 +85,11 @@ def missing_device(device: torch.device | str) -> str | None:
     return f"device '{device}' is not available: PyTorch sees {count} {device.type} devices here; use 'cpu'"
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's CPU allocator raises a plain `RuntimeError`."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+
+
 def is_capturing(x: Tensor) -> bool:
     """Whether work on this tensor is being captured in a CUDA graph."""
     return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

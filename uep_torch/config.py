@@ -14,19 +14,19 @@ from .backends import IN_PROCESS, Backend, DaskBackend
 from .checks import is_count, is_non_negative, is_number, is_positive, plain, problems_of, refuse, unknown
 from .coding.bias import require_unbiased
 from .coding.block_code import BlockCode
-from .coding.built_in_coders import make_coder
 from .coding.options import Options, option_problems
 from .coding.partitions import PARTITIONS
 from .coding.scheme_settings import SchemeSettings
-from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential
+from .coding.schemes.cyclic import Cyclic
+from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace
 from .latency.arrivals import Arrivals
 from .latency.base import from_fields
 from .latency.waiting import WaitingRule
-from .registry import SCHEMES
-from .server import Server
+from .registry import SCHEMES, mistaken_for_built_in
+from .server import Server, coder_for
 
-#: Version 2 added `quorum`, and version 3 `sample` and `options`. A missing field takes its default.
-FORMAT_VERSION = 3
+#: Version 2 added `quorum`, 3 `sample` and `options`, and 4 `overhead`. A missing field takes its default.
+FORMAT_VERSION = 4
 MAX_WORKERS = 4096
 MAX_BLOCKS = 1024
 NORMS = ("l1", "l2")
@@ -50,7 +50,7 @@ class UEPConfig:
 
     Args:
         scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew`, `matdot`, `weighted`,
-            `importance`, or a name given to `register_scheme`.
+            `importance`, `cyclic`, or a name given to `register_scheme`.
         options: Values for the parameters that the scheme declares in its `default_options`.
         sample: The fraction of the batch to keep, above 0 and at most 1. The product is first shrunk to that
             fraction without bias, and the scheme then codes the smaller product.
@@ -64,12 +64,14 @@ class UEPConfig:
         window_probs: The probability that a task draws each class's window, for `now` and `ew`.
         class_shares: The fraction of the inner dimension in each class, for `cxr`. None means equal ones.
         norm: The norm by which rows and columns are ranked: `l1` or `l2`.
-        latency: The distribution F of the time that a worker takes.
+        latency: The distribution F of the time that a worker takes, or a `Trace`.
         omega: Scales time, so that a worker replies by t with probability F(omega·t). None means K / W, or
             1 for measured times.
         slowdowns: A factor on the time of each slow worker, with `inf` for a dead one. The others have 1.
         charge_work: Make a task's time proportional to its multiply-adds. A task that does 1/K of the whole
             product then takes the latency's time.
+        overhead: Under `charge_work`, the fraction c of that time that does not shrink with the work. A task
+            of x blocks' work takes c + (1 − c)·x times its draw.
         encoding: `stacked` has a worker combine products of blocks. `factored` has it multiply two
             combinations, which is less work (`rxc` only).
         rescale: Divide each recovered block by its probability of recovery, to remove the bias.
@@ -108,6 +110,7 @@ class UEPConfig:
     omega: float | None = None
     slowdowns: tuple[float, ...] = ()
     charge_work: bool = False
+    overhead: float = 0.0
     encoding: str = "stacked"
     rescale: bool = False
     grad_threshold: float = 0.0
@@ -145,17 +148,23 @@ class UEPConfig:
         workers = default and (self.workers or default)
         cutting = ("grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding", "options")
         shared = {name: getattr(self, name) for name in cutting}
-        coder = make_coder(
-            kind, SchemeSettings(blocks=blocks, workers=workers, partition=partition, **shared)
+        settings = SchemeSettings(blocks=blocks, workers=workers, partition=partition, **shared)
+        omega = self.omega or (1.0 if self.latency.measured or not workers else blocks / workers)
+        arrivals = Arrivals(
+            self.latency,
+            workers=workers,
+            omega=omega,
+            slowdowns=self.slowdowns,
+            assigned=kind.assigns_workers,
         )
+        coder = coder_for(kind, settings, arrivals, self.tmax)
         if self.rescale:
             require_unbiased(coder)
-        omega = self.omega or (1.0 if self.latency.measured or not workers else blocks / workers)
-        arrivals = Arrivals(self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns)
         return Server(
             coder=coder,
             waiting=WaitingRule(arrivals, self.tmax, self.quorum),
             charge_work=self.charge_work,
+            overhead=self.overhead,
             sampled=self.sample,
             rescale=self.rescale or coder.always_rescaled,
             device=self.device,
@@ -163,6 +172,13 @@ class UEPConfig:
         )
 
     @functools.cached_property
+    def on_inner_dimension(self) -> UEPConfig:
+        """The same config with the partition `cxr`, as `coded_mean` uses it. For the library's own use."""
+        config = dataclasses.replace(self, partition="cxr")
+        object.__setattr__(config, "_scheme_class", vars(self)["_scheme_class"])
+        return config
+
+    @property
     def lossless(self) -> bool:
         """Whether every product is exact, whatever the draw. It is for the library's own use."""
         if self.sample < 1 or self.grad_threshold or self.value_threshold:
@@ -176,8 +192,9 @@ class UEPConfig:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
-        if fields.pop("format_version") > FORMAT_VERSION:
+        if (version := fields.pop("format_version")) > FORMAT_VERSION:
             raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
+        refuse("UEPConfig", filter(None, [mistaken_for_built_in(fields["scheme"], version)]))
         UEPConfig.__init__(self, **fields)
 
 
@@ -186,7 +203,7 @@ class UEPConfig:
 torch.serialization.add_safe_globals(
     [
         (kind, f"{kind.__module__}.{kind.__qualname__}")
-        for kind in (UEPConfig, Exponential, ShiftedExponential, Pareto, Empirical, DaskBackend)
+        for kind in (UEPConfig, Exponential, ShiftedExponential, Pareto, Empirical, Trace, DaskBackend)
     ]
 )
 
@@ -254,6 +271,7 @@ def _field_problems(c: UEPConfig) -> dict[str, str]:
             "positive factors, with inf for a dead worker",
         ),
         "charge_work": (isinstance(c.charge_work, bool), "True or False"),
+        "overhead": (is_number(c.overhead) and 0 <= c.overhead <= 1, "a fraction from 0 to 1"),
         "rescale": (isinstance(c.rescale, bool), "True or False"),
         "grad_threshold": (is_non_negative(c.grad_threshold), "zero or a positive number"),
         "value_threshold": (is_non_negative(c.value_threshold), "zero or a positive number"),
@@ -278,6 +296,8 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
         yield from (wrong := list(option_problems(c.options, scheme.default_options, c.scheme)))
         if not wrong:
             yield from problems_of(lambda: scheme.check_options({**scheme.default_options, **c.options}))
+    if not faulty & {"overhead", "charge_work"} and c.overhead and not c.charge_work:
+        yield "overhead needs charge_work, without which no task's time shrinks; set it, or drop overhead"
     if partition and c.encoding == "factored" and partition.why_not_factored:
         yield partition.why_not_factored
     if "class_sizes" not in faulty:
@@ -300,6 +320,16 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
         workers = c.workers or default
         if wanted := scheme.workers_wanted(workers, blocks):
             yield f"{c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
+        if isinstance(c.latency, Trace) and (columns := c.latency.table.shape[1]) < workers:
+            yield (
+                f"the trace has {columns} workers, but {c.scheme!r} needs {workers}; "
+                "add columns, or lower workers"
+            )
+        stragglers = (
+            c.options.get("stragglers", 1) if issubclass(scheme, Cyclic) and "options" not in faulty else 0
+        )
+        if is_number(stragglers) and not 0 <= stragglers < blocks:
+            yield f"the option stragglers must be from 0 to {blocks - 1}, not {stragglers}"
         if "quorum" not in faulty and (c.quorum or 0) > workers:
             yield f"a quorum of {c.quorum} cannot be met by {workers} workers; lower it, or add workers"
         if "slowdowns" not in faulty and len(c.slowdowns) > workers:

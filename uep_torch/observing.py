@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +19,8 @@ class Product:
     """What happened to one matrix product. `observe` collects these.
 
     Attributes:
-        layer: The layer whose gradient it was, or None for `matmul`.
-        kind: `"matmul"`, `"input_grad"` or `"weight_grad"`.
+        layer: The layer whose gradient it was, or None for `matmul` and `coded_mean`.
+        kind: `"matmul"`, `"input_grad"`, `"weight_grad"`, or `"step"` for `coded_mean`.
         workers: The number of tasks that were sent.
         replies: The number of replies that met the deadline and the quorum. In a simulation this includes
             those that came after the server had enough.
@@ -109,7 +110,7 @@ def observe(*, error: bool = False) -> Iterator[list[Product]]:
         del observers[token]
 
 
-def by_layer(products: Sequence[Product], names: Mapping[nn.Module, str]) -> dict[str, dict[str, float]]:
+def by_layer(products: Sequence[Product], names: Mapping[Any, str]) -> dict[str, dict[str, float]]:
     """The `QUANTITIES` of each named layer that has products: their total wait, and their means otherwise."""
     groups: dict[nn.Module | None, list[Product]] = {}
     for product in products:

@@ -12,8 +12,10 @@ from torch import Tensor
 from . import chances, kernels, observing, sampling
 from .backends import IN_PROCESS
 from .checks import check_operands, is_capturing, missing_device
+from .coding.coder import Coder
 from .coding.plan import Outcome, Plan
 from .config import UEPConfig, config_or_default
+from .latency.rounds import current_step
 from .sampling import Sample
 from .server import Server, Work
 
@@ -97,26 +99,34 @@ def approximate(
     sample, server, plan = prepare(a, b, config, seed=seed, kind=kind, shrink=shrink)
     if isinstance(config.backend, str) or not server.scheme.workers:
         outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
-        result = multiply_here(sample.a, sample.b, config, outcome._replace(parts=()) if skip else outcome)
+        result = multiply_here(
+            sample.a, sample.b, config, server.coder, outcome._replace(parts=()) if skip else outcome
+        )
     else:
         result, outcome = config.backend.product(sample.a, sample.b, server, plan)
     if sample.draw is not None:
         result = sample.expand(result)
     if observing.observers:
-        product = observing.Product(
-            layer=None,
-            kind=kind,
-            workers=server.scheme.workers,
-            replies=len(outcome.replies),
-            blocks=server.coder.recovered_blocks(outcome.parts),
-            recovered=outcome.share,
-            time=outcome.time or 0.0,
-            error=None,
-            sampled=1.0 if sample.draw is None else sample.draw.fraction,
-            needed=len(outcome.replies) if outcome.needed is None else outcome.needed,
+        report(
+            record(kind, server, outcome, sample), lambda: observing.relative_error(a, b, result), sample.draw
         )
-        report(product, lambda: observing.relative_error(a, b, result), sample.draw)
     return result, outcome.share == 1
+
+
+def record(kind: str, server: Server, outcome: Outcome, sample: Sample) -> observing.Product:
+    """What `observe` is told of a finished product."""
+    return observing.Product(
+        layer=None,
+        kind=kind,
+        workers=server.scheme.workers,
+        replies=len(outcome.replies),
+        blocks=server.coder.recovered_blocks(outcome.parts),
+        recovered=outcome.share,
+        time=outcome.time or 0.0,
+        error=None,
+        sampled=1.0 if sample.draw is None else sample.draw.fraction,
+        needed=len(outcome.replies) if outcome.needed is None else outcome.needed,
+    )
 
 
 def prepare(
@@ -137,7 +147,8 @@ def prepare(
         sample = shrink(a, b) if shrink else sampling.of_inner_indices(a, b, config.sample, seed)
         server = config.server.for_sample(1.0 if sample.draw is None else sample.draw.fraction)
     (m, n), p = sample.a.shape, sample.b.shape[1]
-    return sample, server, server.plan(seed, kind, (p, n, m) if kind == "weight_grad" else (m, n, p), a.dtype)
+    shape = (p, n, m) if kind == "weight_grad" else (m, n, p)
+    return sample, server, server.plan(seed, kind, shape, a.dtype, current_step())
 
 
 def require_capturable(operand: Tensor, config: UEPConfig) -> None:
@@ -163,14 +174,13 @@ def outcome_of(server: Server, plan: Plan, work: Work, replies: list[int], *, ti
     return Outcome(plan, replies, parts, share, gains, time, needed)
 
 
-def multiply_here(a: Tensor, b: Tensor, config: UEPConfig, outcome: Outcome) -> Tensor:
+def multiply_here(a: Tensor, b: Tensor, config: UEPConfig, coder: Coder, outcome: Outcome) -> Tensor:
     """The result of a simulated outcome, computed in this process."""
     device = config.device if isinstance(config.backend, str) else None  # otherwise it is on a cluster
     if device is not None and (problem := missing_device(device)):
         raise RuntimeError(problem)
     if not outcome.parts:
         return a.new_zeros(a.shape[0], b.shape[1])
-    coder = config.server.coder
     multiply = IN_PROCESS["coded" if config.backend == "coded" and coder.workers else "simulated"]
     if device is None:
         return multiply(a, b, coder, outcome)

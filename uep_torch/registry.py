@@ -6,6 +6,7 @@ import inspect
 import re
 
 from .coding.scheme import Scheme
+from .coding.schemes.cyclic import Cyclic
 from .coding.schemes.ew import ExpandingWindows
 from .coding.schemes.exact import Exact
 from .coding.schemes.importance import Importance
@@ -25,8 +26,25 @@ SCHEMES: dict[str, type[Scheme]] = {
     "matdot": MatDot,
     "weighted": Weighted,
     "importance": Importance,
+    "cyclic": Cyclic,
 }
 BUILT_IN = tuple(SCHEMES)
+#: The names that were built in after users could take them, and the format of configs that first had each.
+BUILT_IN_SINCE = {"cyclic": 4}
+
+
+def is_built_in(name: str) -> bool:
+    return name in BUILT_IN and SCHEMES[name].__module__.startswith("uep_torch.")
+
+
+def mistaken_for_built_in(name: object, format_version: int) -> str | None:
+    """Why a stored config cannot be used yet: it names a user's scheme whose name is now built in."""
+    if isinstance(name, str) and format_version < BUILT_IN_SINCE.get(name, 0) and is_built_in(name):
+        return (
+            f"it was saved before {name!r} was built in, so it means a scheme of your own; register that "
+            f"first (on the command line, --plugin FILE.py)"
+        )
+    return None
 
 
 def register_scheme(name: str, cls: type[Scheme]) -> None:
@@ -41,7 +59,8 @@ def register_scheme(name: str, cls: type[Scheme]) -> None:
 
     Raises:
         TypeError: `cls` is not a subclass of `Scheme`, or lacks a required method.
-        ValueError: `name` has other characters, or is the name of a built-in scheme.
+        ValueError: `name` has other characters, or is the name of a built-in scheme. Only `cyclic` may be
+            replaced.
 
     Examples:
         >>> import uep_torch as uep
@@ -64,6 +83,6 @@ def register_scheme(name: str, cls: type[Scheme]) -> None:
         raise TypeError(f"the scheme {cls.__name__} lacks {', '.join(sorted(cls.__abstractmethods__))}")
     if not (isinstance(name, str) and re.fullmatch(r"\w[\w-]*", name, re.ASCII)):
         raise ValueError(f"a scheme's name must be letters, digits, '-' and '_', not {name!r}")
-    if name.lower() in (*BUILT_IN, "same"):
+    if name.lower() in {*BUILT_IN, "same"} - BUILT_IN_SINCE.keys():
         raise ValueError(f"the name {name!r} is built in; choose another")
     SCHEMES[name.lower()] = cls

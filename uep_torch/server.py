@@ -12,13 +12,24 @@ from typing import Any
 import numpy as np
 import torch
 
+from .coding.built_in_coders import make_coder
 from .coding.coder import Coder
 from .coding.plan import Plan, Shape, working_dtype
 from .coding.scheme import Scheme
+from .coding.scheme_settings import SchemeSettings
+from .latency.arrivals import Arrivals
 from .latency.waiting import WaitingRule
 
-#: What `Coder.work` returns, or None if work is not charged.
+#: The factor on the time of each entry of `Coder.work`, or None if work is not charged.
 Work = tuple[float, ...] | None
+
+
+def coder_for(kind: type[Scheme], settings: SchemeSettings, arrivals: Arrivals, deadline: float) -> Coder:
+    """A new scheme in its coder. One that assigns the workers is told their chances."""
+    if kind.assigns_workers:
+        chances = arrivals.chances(deadline, np.ones(1))[:, 0]
+        settings = dataclasses.replace(settings, reply_chances=tuple(chances.tolist()))
+    return make_coder(kind, settings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +44,7 @@ class Server:
     coder: Coder
     waiting: WaitingRule
     charge_work: bool
+    overhead: float
     sampled: float
     rescale: bool
     device: torch.device | str | None
@@ -43,17 +55,26 @@ class Server:
         return self.coder.scheme
 
     def with_deadline(self, deadline: float) -> Server:
-        waiting = self.waiting
-        return dataclasses.replace(self, waiting=WaitingRule(waiting.arrivals, deadline, waiting.quorum))
+        """A scheme that assigns the workers is built anew, so use the new server's plans and coder."""
+        arrivals, coder = self.waiting.arrivals, self.coder
+        if self.scheme.assigns_workers and deadline != self.waiting.deadline:
+            coder = coder_for(type(self.scheme), coder.settings, arrivals, deadline)
+        return dataclasses.replace(
+            self, coder=coder, waiting=WaitingRule(arrivals, deadline, self.waiting.quorum)
+        )
 
-    def plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
-        """The plan of a product whose operands have this dtype."""
-        return self.coder.draw_plan(seed, kind, shape, working_dtype(dtype))
+    def plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype, step: int | None = None) -> Plan:
+        """The plan of a product whose operands have this dtype. `step` is its round of a trace."""
+        plan = self.coder.draw_plan(seed, kind, shape, working_dtype(dtype))
+        if step is None or self.waiting.arrivals.rounds is None:
+            return plan
+        return dataclasses.replace(plan, draws=plan.draws._replace(round=step))
 
     @functools.cached_property
     def _work(self) -> Any:
         def of_whole_product(shape: Shape | None, kind: str) -> tuple[float, ...]:
-            return tuple([each * self.sampled for each in self.coder.work(shape, kind)])
+            work = self.coder.work(shape, kind)
+            return tuple([self.overhead + (1 - self.overhead) * each * self.sampled for each in work])
 
         return functools.lru_cache(256)(of_whole_product)
 
@@ -74,12 +95,11 @@ class Server:
 
     def times(self, plan: Plan, work: Work) -> np.ndarray:
         """(workers,) when each simulated task replies; `inf` if it fails."""
-        return self.waiting.arrivals.times(plan.draws.time, plan.draws.worker, self._task_work(plan, work))
+        return self.waiting.arrivals.times(plan.draws, self._task_work(plan, work))
 
     def replies(self, plan: Plan, work: Work) -> list[int]:
         """The simulated tasks whose replies count."""
-        draws = plan.draws
-        return self.waiting.replies(draws.time, draws.worker, work and self.coder.task_work(work, plan))
+        return self.waiting.replies(plan.draws, work and self.coder.task_work(work, plan))
 
     def enough(self, plan: Plan, replies: list[int]) -> bool:
         """Whether these replies leave nothing to wait for."""
@@ -109,17 +129,20 @@ class Server:
         def enough(count: int) -> bool:
             return self.enough(plan, sorted(order[:count]))
 
-        needed = self.coder.part_count  # fewer are never enough, and this many usually are
+        needed = self.coder.least_replies  # this many usually are enough
         if needed < len(order) and not enough(needed):
             needed = bisect.bisect_left(range(len(order)), True, needed + 1, key=enough)
         return times[order[needed - 1]], needed
 
-    @functools.cached_property
+    @property
     def surely_exact(self) -> bool:
         """Whether every simulated product is exact, whatever the draw."""
         if self.coder.workers and self.waiting.deadline < math.inf:
             return False
         if self.waiting.quorum < self.coder.workers:  # the first replies may be ill-conditioned
             return False
-        sure_replies = int((self.waiting.arrivals.chances(math.inf, np.ones(1)) == 1).sum())
-        return self.coder.surely_exact(sure_replies)
+        return self._exact_from(self.waiting.arrivals.sure_replies)
+
+    @functools.cached_property
+    def _exact_from(self) -> Any:
+        return functools.cache(self.coder.surely_exact)

@@ -54,6 +54,12 @@ def collectives_started(group: Any) -> int:
         return 0
 
 
+def collectives_in_all_groups() -> int:
+    """`collectives_started`, summed over this process's groups. Nothing public lists them."""
+    groups = torch.distributed.distributed_c10d._world.pg_map if torch.distributed.is_available() else ()
+    return sum(map(collectives_started, groups))
+
+
 def running_ddp_wrapper() -> nn.Module | None:
     """The `DistributedDataParallel` whose forward pass is under way. A module does not know its parents."""
     return nn.parallel.DistributedDataParallel._get_active_ddp_module()
@@ -95,6 +101,11 @@ def is_returned_to_caller(parameter: Tensor) -> bool:
         return not torch._C._will_engine_execute_node(torch.autograd.graph.get_gradient_edge(parameter).node)
     except RuntimeError:  # that is how torch answers for a leaf under `autograd.grad`
         return True
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Apply a function to the tensors in nested lists, tuples and dictionaries."""
+    return torch.utils._pytree.tree_map_only(Tensor, function, value)
 
 
 def in_backward_pass() -> bool:

@@ -53,7 +53,6 @@ def main() -> None:
     results.plot(out)
     for records in (*results.step_times(out), results.times_to_loss(out, arguments.seeds)):
         print(report.table(records) + "\n" if records else "")
-    print(*results.diagnoses(out), sep="\n")
 
 
 if __name__ == "__main__":

@@ -93,10 +93,6 @@ def _row(scenario: str, rounds: list[Round]) -> Record:
     return {**row, SAMPLING: over(SAMPLING), "rival": f"{rival}: {over(rival)}" if rival in rounds[0] else ""}
 
 
-def diagnoses(out: Path) -> list[str]:
-    return [f"{name}: {found['diagnosis']}" for name in SCENARIOS if (found := load(out, name))]
-
-
 def times_to_loss(out: Path, seeds: list[int]) -> list[Record]:
     """Means over the seeds, with their standard errors. A remedy that missed the loss gets no time."""
     found = [each for seed in seeds if (each := load(out, f"seed {seed}"))]

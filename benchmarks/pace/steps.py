@@ -128,7 +128,7 @@ def timed_steps(remedy: Plain, count: int) -> dict[str, Any]:
 def measure(
     scenario: Scenario, workload: Workload, set_busy: Callable[[int], None], earlier: list[Round]
 ) -> dict[str, Any]:
-    """The rounds, from the `earlier` ones on, and the diagnosis of `balance`'s pace."""
+    """The rounds, from the `earlier` ones on."""
     data = Sentences(workload.train, None if scenario.uneven else workload.tokens)
     rank, rounds = distributed.get_rank(), list(earlier)
     job = Job(workload, data, seed=len(rounds))
@@ -156,10 +156,8 @@ def measure(
     while needs_more(scenario, rounds):
         names = _next_round(scenario, rounds)
         rounds.append({name: take_turn(name, scenario.turn) for name in names})
-    paced: Any = remedies[BALANCE]
-    diagnosis = paced.pace.report().diagnosis
     for remedy in remedies.values():
         remedy.close()
     if workload.device.type == "cuda":
         torch.cuda.empty_cache()
-    return {"rounds": rounds, "diagnosis": diagnosis}
+    return {"rounds": rounds}

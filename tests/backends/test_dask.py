@@ -23,7 +23,7 @@ from tests.backends.waiting import eventually
 from uep_torch.backends.dask import backend as dask_backend
 from uep_torch.backends.dask import dispatcher, worker_call
 from uep_torch.experiments.training.cluster import local_cluster
-from uep_torch.registry import BUILT_IN
+from uep_torch.registry import BUILT_IN, SCHEMES
 
 pytestmark = pytest.mark.xdist_group("dask")
 A = torch.randn(10, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -340,3 +340,21 @@ def test_a_local_cluster_is_private_and_leaves_no_process_behind(how):
         return True
 
     eventually(lambda: all(map(gone, family)))
+
+
+def test_injected_delays_replay_a_trace_and_only_they_allow_assigning_workers(client):
+    class InOrder(SCHEMES["uncoded"]):
+        assigns_workers = True
+
+    uep.register_scheme("in-order", InOrder)
+    trace = uep.Trace([[math.inf] + [0] * 8, [0] * 8 + [math.inf]])
+    fields = {"scheme": "in-order", "latency": trace, "tmax": math.inf, "charge_work": True, "overhead": 0.5}
+    with uep.observe() as seen:
+        for step in range(3):
+            with uep.at_step(step):
+                uep.matmul(A, B, uep.UEPConfig(backend=uep.DaskBackend(client, inject_delays=True), **fields))
+    assert [(each.blocks[0], each.blocks[-1]) for each in seen] == [(1, 8), (0, 7), (1, 8)]
+    with pytest.raises(RuntimeError, match="inject the delays"):
+        uep.matmul(A, B, uep.UEPConfig(backend=uep.DaskBackend(client), **fields))
+    with pytest.raises(ValueError, match="always simulated"):
+        uep.coded_mean(torch.ones(9), uep.UEPConfig(backend=uep.DaskBackend(client)))

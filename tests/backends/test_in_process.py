@@ -28,6 +28,11 @@ def configs(draw):
     charged, quorum = draw(st.booleans()), draw(st.none() | st.integers(1, blocks))
     extra = draw(st.integers(0, 12))
     workers = {"uncoded": blocks, "repetition": blocks * (1 + extra % 3), "matdot": 2 * blocks + extra}
+    if scheme == "cyclic":
+        workers[scheme], variant = (
+            blocks,
+            {**variant, "options": {"stragglers": extra % blocks}, "rescale": False},
+        )
     return {
         "scheme": scheme,
         "grid": grid,

@@ -107,7 +107,7 @@ def test_a_file_sweeps_switches_and_lists(uep_command):
 def test_a_swept_baseline_is_called_by_its_name_and_its_value(uep_command):
     names = runs_of(uep_command, "--scheme exact --partition cxr --lr 0.1 0.2 --baselines")
     assert names[2:] == [
-        f"{name}, lr{lr}" for name in ("wait for all", "mds, no deadline") for lr in (0.1, 0.2)
+        f"{name}, learning rate {lr}" for name in ("wait for all", "mds, no deadline") for lr in (0.1, 0.2)
     ]
 
 
@@ -158,9 +158,9 @@ def test_the_picture_looks_back_only_and_shows_the_spread_and_what_differs():
     ]
     figure = compare.plot(cells, [rising] * len(cells))
     by_step, by_time = figure.axes
-    labels = ["exact", "ew", "ew, quorum3", "importance", "importance, quorum3"]
+    labels = ["exact", "ew", "ew, quorum 3", "importance", "importance, quorum 3"]
     assert [line.get_label() for line in by_step.lines] == labels
-    assert "lr0.2, rxc, tmax1" in figure.get_suptitle()
+    assert "learning rate 0.2, rxc, deadline 1" in figure.get_suptitle()
     assert by_step.lines[0].get_ydata()[[0, 2, 79]] == pytest.approx([0.05, 0.06, 0.595])
     band = by_step.collections[0].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 0, 1]) == pytest.approx(2 * statistics.stdev([0, 0.1]))

@@ -139,7 +139,7 @@ def test_runs_on_two_data_sets_are_kept_apart(uep_command, tiny_mnist):
 
 
 def test_evaluations_at_one_simulated_time_are_all_logged(uep_command, events):
-    uep_command("train mnist --offline --scheme exact --max-steps 3 --eval-every 1 --run-dir a")
+    uep_command("train mnist --offline --scheme ew --tmax 0.11 --max-steps 3 --eval-every 1 --run-dir a")
     assert len(events("a")["by_simulated_time/test_accuracy"]) == 3
 
 

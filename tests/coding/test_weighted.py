@@ -48,7 +48,7 @@ def test_copies_follow_the_weights_and_fill_the_slots(n, blocks, spare, spread, 
         if not on_host:
             patch.setattr(helper, "is_readable", lambda *_: False)
         scheme = uep.UEPConfig(scheme="weighted", grid=(1, blocks), workers=workers).server.scheme
-        order, edges, _ = map(torch.as_tensor, scheme.make_copies(a, b))
+        order, edges, _ = map(torch.as_tensor, scheme.make_copies(a, b, None))
     weight = (a.norm(dim=0) * b.norm(dim=1))[order]
     weight, total = weight.clamp(min=weight[0] * 1e-6), workers * math.ceil(n / blocks)
     low, high = 0.0, float(workers / weight[-1])

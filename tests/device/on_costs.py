@@ -126,3 +126,17 @@ def test_weighting_a_gradient_is_one_launch_and_no_wait(stand_in, monkeypatch, s
         output.backward(grad)
     assert log.launches == ["neg", *wanted] and not log.counts["wait"]
     assert parameter.grad.tolist() == [-weight] * size
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("scheme", [name for name in BUILT_IN if name != "matdot"])
+def test_coded_mean_never_waits_and_gives_the_cpus_weights(stand_in, scheme, backend):
+    found, config = [], uep.UEPConfig(scheme=scheme, tmax=4, backend=backend)
+    for home in ("cpu", stand_in.NAME):
+        torch.manual_seed(0)
+        losses = torch.rand(40).to(home).requires_grad_()
+        with stand_in.logged() as log:
+            uep.coded_mean(losses, config, importance=losses).backward()
+        found.append(losses.grad.cpu())
+    torch.testing.assert_close(*found)
+    assert log.launches and not (log.counts["wait"] or has_float64(log))

@@ -180,9 +180,9 @@ def test_matmul_works_on_functionalized_views():
 def test_both_routes_make_the_same_copies_of_an_overflow(bad, monkeypatch):
     a, b, scheme = torch.rand(4, 40), torch.rand(40, 3), uep.UEPConfig(scheme="weighted").server.scheme
     b[7, 0] = bad
-    found = scheme.make_copies(a, b)
+    found = scheme.make_copies(a, b, None)
     monkeypatch.setattr(helper, "is_readable", lambda *_: False)
-    assert [each.tolist() for each in found] == [each.tolist() for each in scheme.make_copies(a, b)]
+    assert [each.tolist() for each in found] == [each.tolist() for each in scheme.make_copies(a, b, None)]
 
 
 @pytest.mark.filterwarnings("ignore:.*deprecated")

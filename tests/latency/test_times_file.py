@@ -318,3 +318,27 @@ def test_a_file_past_the_limit_is_refused_unread():
         file.truncate(times_file.MOST_MEGABYTES * 10**6 + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         uep.Empirical.from_file("big.csv")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        (
+            "Seq\tJobRuntime\tExitval\tSignal\n1\t7.459\t0\t0\n2\t0.312\t1\t0\n3\t0.1\t0\t9\n",
+            (7.459, math.inf, math.inf),
+        ),
+        ("Elapsed|ExitCode\n00:00:05|0:0\n00:00:01|0:9\n00:00:02|255:0\n", (5, math.inf, math.inf)),
+        ("duration,exit\n1.5,0\n0.1,255\n0.2,-1\n", (1.5, math.inf, math.inf)),
+        ("time=1.5 returncode=0\ntime=0.1 returncode=2\n", (1.5, math.inf)),
+        ("latency,signal\n1.5,-60\n2.5,-71\n", (1.5, 2.5)),
+        (
+            "task_id\tstatus\tduration\n1\tCOMPLETED\t39.2s\n2\tCOMPLETED\t1m 4s\n3\tCOMPLETED\t1h 10m 5s\n",
+            (39.2, 64, 4205),
+        ),
+        ("1m 4s\n2m\n1d 2h\n1m4.5s\n1s 500ms\n", (64, 120, 93600, 64.5, 1.5)),
+    ],
+)
+def test_a_nonzero_exit_code_is_a_failure_and_a_duration_may_have_parts(text, times):
+    Path("jobs.txt").write_text(text)
+    assert uep.Empirical.from_file("jobs.txt").times == times

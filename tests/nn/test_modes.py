@@ -172,3 +172,19 @@ def test_the_custom_ops_are_kept_out_of_cuda_graphs():
     assert all(
         torch.Tag.cudagraph_unsafe in getattr(torch.ops.uep_torch, name).default.tags for name in names
     )
+
+
+@pytest.mark.parametrize(
+    ("config", "of_weight", "remedy"),
+    [
+        ({"scheme": "exact", "sample": 0.5}, None, "give its config sample=1."),
+        ({"sample": 0.5}, None, "give its config sample=1 and scheme='exact'."),
+        ({"scheme": "exact"}, {}, "give its weight_grad_config scheme='exact'."),
+    ],
+)
+def test_the_refusal_of_torch_func_names_the_setting_that_causes_it(config, of_weight, remedy):
+    of_weight = None if of_weight is None else uep.UEPConfig(**of_weight)
+    layer = uep.UEPLinear(2, 1, config=uep.UEPConfig(**config), weight_grad_config=of_weight)
+    with pytest.raises(RuntimeError) as raised:
+        torch.func.grad(lambda x: layer(x).sum())(torch.ones(4, 2))
+    assert str(raised.value).endswith(remedy)

@@ -28,12 +28,12 @@ CLOCK, BATCH, COUNT = Clock(setattr), 6, 139
 
 
 class Net(torch.nn.Linear):
-    def forward(self, x, fails=False):
+    def forward(self, x, other=None, fails=False):
         if fails:
             raise MemoryError
         x = torch.stack(x) if isinstance(x, list) else x.mean(0) if x.dim() == 3 else x
         CLOCK.tick_by_example(None, None, output := super().forward(x))
-        return output.squeeze(1)
+        return output.squeeze(1) + (0 if other is None else super().forward(other).mean())
 
 
 def ahead(batches, depth):
@@ -98,7 +98,7 @@ class Job:
         if number == parts.fail_at:
             with contextlib.suppress(MemoryError), self.model.no_sync():
                 self.model(x.clone(), fails=True)
-        loss = self.loss(x, y)
+        loss = (self.model(x, other[0]) - y).mean() if parts.one_call else self.loss(x, y)
         if parts.second_order:
             loss = loss + torch.autograd.grad(loss, self.model.module.weight, create_graph=True)[0].sum()
         if other and parts.one_backward:
@@ -119,7 +119,7 @@ class Job:
                     self.backward(number, x, y, other)
                 if syncs:
                     self.update()
-            if other and not parts.one_backward:
+            if other and not (parts.one_backward or parts.one_call):
                 self.loss(*other).backward(), self.update()
             if number == parts.evaluate_at:
                 self.evaluate()

@@ -33,7 +33,12 @@ PARTS = {
     "fail_at": [NEVER, 2, 7],
     "second_order": [False, True],
 }
-USUAL = {**{name: values[0] for name, values in PARTS.items()}, "join": False, "shuffled_apart": NEVER}
+USUAL = {
+    **{name: values[0] for name, values in PARTS.items()},
+    "join": False,
+    "one_call": False,
+    "shuffled_apart": NEVER,
+}
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +106,13 @@ def test_a_loop_that_does_not_fit_from_the_start_stays_even_with_a_warning(outco
 
 @pytest.mark.parametrize(
     "parts",
-    [{"cut_from": 7}, {"replay": True}, {"second": "plain"}, {"form": "sequence first", "resume_at": 1}],
+    [
+        {"cut_from": 7},
+        {"replay": True},
+        {"second": "plain"},
+        {"second": "plain", "one_call": True},
+        {"form": "sequence first", "resume_at": 1},
+    ],
     ids=str,
 )
 def test_a_loop_that_shows_it_too_late_is_refused_with_the_remedies(outcome, parts):

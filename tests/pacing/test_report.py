@@ -40,6 +40,14 @@ def test_every_slow_rank_is_named_with_its_host_by_the_time_that_it_costs():
     )
 
 
+def test_a_pause_of_all_ranks_is_not_blamed_on_the_rank_with_the_smaller_batch():
+    def balanced(rank, step):
+        return {"data": 2.0, "forward": 3.0, "examples": (12, 4)[rank], "work": (12, 4)[rank]}
+
+    found = report(2, balanced, balance="")
+    assert (found.slowest, found.cause) == (1, "compute")
+
+
 def test_time_between_steps_is_not_blamed_on_the_loader_alone():
     assert "in its loader or in other work" in report(2, lambda rank, step: {"data": rank}).diagnosis
 

@@ -192,9 +192,15 @@ def mistakes():
 
         return error_of(run), model.require_backward_grad_sync
 
+    other_group = dist.new_group()
+
+    def updates_early(model, step):
+        for batch in step:
+            loss_of(model, *batch).backward(), torch.optim.SGD(model.parameters()).step()
+
     def collective(model, step):
         for batch in step:
-            loss_of(model, *batch).backward(), dist.all_reduce(torch.ones(1))
+            loss_of(model, *batch).backward(), dist.all_reduce(torch.ones(1), group=other_group)
 
     def leaves(model, step):
         for batch in step:
@@ -221,6 +227,7 @@ def mistakes():
         "sum": with_first_step(lambda model, step: sum(loss_of(model, *each) for each in step).backward()),
         "collective": with_first_step(collective),
         "break": with_first_step(leaves),
+        "early update": with_first_step(updates_early),
         "never iterated": with_first_step(lambda model, step: None),
         "skip": with_first_step(skips),
         "seed": with_first_step(skips, seed=RANK),
@@ -235,8 +242,8 @@ def mistakes():
 
 def on_an_accelerator():
     waits = []
-    event = types.SimpleNamespace(record=lambda: None, synchronize=lambda: waits.append(1))
-    real = torch.Event, loop._device_of
+    event = types.SimpleNamespace(record=lambda stream: None, synchronize=lambda: waits.append(1))
+    real, torch.accelerator.current_stream = (torch.Event, loop._device_of), lambda device: None
     torch.Event, loop._device_of = lambda device: event, lambda model: torch.device("cuda")
     loader = DataLoader(DATA, 4, sampler=DistributedSampler(DATA))
     count = sum(len(list(step)) for step in uep.steps(None, loader, accumulate=ACCUMULATE))

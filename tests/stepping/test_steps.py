@@ -79,6 +79,7 @@ def test_a_quick_rank_reads_further_into_its_stream_but_never_ahead_of_the_step(
         ("sum", "changed no gradient"),
         ("collective", "move it after the inner loop"),
         ("break", "left before its last micro-batch"),
+        ("early update", "optimizer.step() came before"),
         ("never iterated", "left before its last micro-batch"),
         ("seed", "the same sampler seed on all ranks"),
         ("epoch", "the same sampler epoch on all ranks"),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..chances import chances, chances_from, closed_form
+from ..chances import chances, chances_from, closed_form, why_no_formula
 from ..checks import check_operands, is_non_negative
 from ..coding.coder import Coder
 from ..coding.partitions import PARTITIONS
@@ -43,8 +43,9 @@ def decoding_probabilities(
         A (classes,) array, or a (values, classes) array for a sequence.
 
     Raises:
-        ValueError: The scheme estimates the whole product and has no classes, both `received` and `deadline`
-            are given, a value is out of range, or `received` is given for tasks of unequal charged work.
+        ValueError: The scheme estimates the whole product and has no classes, it assigns workers, the
+            latency is a `Trace`, both `received` and `deadline` are given, a value is out of range, or
+            `received` is given for tasks of unequal charged work.
 
     Examples:
         >>> import uep_torch as uep
@@ -158,13 +159,23 @@ def class_energies(a: Tensor, b: Tensor, config: UEPConfig) -> np.ndarray:
 def has_closed_form(config: UEPConfig, *, by_count: bool) -> bool:
     """Whether `expected_loss` is a formula for this config, against a count of replies or a deadline."""
     server = config.server
-    if not server.coder.exact_or_lost or config.sample < 1 or config.value_threshold:
+    if (
+        not server.coder.exact_or_lost
+        or config.sample < 1
+        or config.value_threshold
+        or why_no_formula(server)
+    ):
         return False
     by_deadline = closed_form(server, server.work(None)) is not None
     if not by_count:
         return by_deadline
     has_table = server.coder.recovery_table() is not None and not _work_differs(server)
     return has_table and (by_deadline or not config.rescale)
+
+
+def require_formula(config: UEPConfig) -> None:
+    if assumed := why_no_formula(config.server):
+        raise ValueError(f"the closed forms assume {assumed}; use measured_loss")
 
 
 def _work_differs(server: Server) -> bool:
@@ -214,6 +225,7 @@ def _block_losses(config: UEPConfig, wait: Wait) -> np.ndarray:
 
 def _block_chances(config: UEPConfig, wait: Wait) -> np.ndarray:
     """(blocks,) each block's chance. A scheme that recovers all or nothing has the same for all."""
+    require_formula(config)
     blocks, server = _blockwise(config).blocks, config.server
     if wait.received is None:
         return np.resize(chances(server.with_deadline(wait.deadline), server.work(None)), blocks)

@@ -85,10 +85,22 @@ def trial_losses(
             sample, server, plan = prepare(a, b, config, seed=int(draw_seed()))
             known: dict[object, float] = {}  # many waits end with the same replies
             for point, wait in enumerate(waits):
-                outcome = _outcome(with_deadline(server, wait.deadline), plan, wait.received)
-                key = (*outcome.replies, None if outcome.gains is None else outcome.gains.tobytes())
+                own = with_deadline(server, wait.deadline)
+                is_rebuilt = own.coder is not server.coder  # it assigns the workers by their chances
+                own_plan = (
+                    own.plan(plan.seed, plan.kind, plan.shape, a.dtype, plan.draws.round)
+                    if is_rebuilt
+                    else plan
+                )
+                outcome = _outcome(own, own_plan, wait.received)
+                key = (
+                    own.coder,
+                    *outcome.replies,
+                    None if outcome.gains is None else outcome.gains.tobytes(),
+                )
                 if key not in known:
-                    known[key] = loss_of(sample.expand(multiply_here(sample.a, sample.b, config, outcome)))
+                    result = multiply_here(sample.a, sample.b, config, own.coder, outcome)
+                    known[key] = loss_of(sample.expand(result))
                 losses[trial, point] = known[key]
             after_each()
     return losses

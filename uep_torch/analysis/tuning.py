@@ -10,7 +10,7 @@ import numpy as np
 from ..chances import closed_form
 from ..checks import is_non_negative
 from ..config import UEPConfig
-from .loss import Energies, expected_loss
+from .loss import Energies, expected_loss, require_formula
 
 
 def optimal_window_probs(config: UEPConfig, energies: Energies) -> tuple[float, ...]:
@@ -107,6 +107,7 @@ def shortest_deadline(config: UEPConfig, energies: Energies, target: float) -> f
 
 
 def _require_closed_form(config: UEPConfig) -> None:
+    require_formula(config)
     if closed_form(config.server, config.server.work(None)) is None:
         raise ValueError(
             "this config's loss has no closed form to search; use the 'stacked' encoding, and charge_work "

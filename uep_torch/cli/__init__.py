@@ -10,11 +10,12 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..backends.base import ClusterError
+from ..checks import is_out_of_memory
 from ..coding.scheme import SchemeError
 from ..experiments import plugins
 from ..experiments.errors import UserError
 from . import compare, loss, reproduce, study, train
-from .flags import Parser, description
+from .flags import Parser, add_plugin, description
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -29,16 +30,28 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _plugins_in(argv: Sequence[str]) -> list[str]:
+    if argv[:1] not in (["train"], ["compare"], ["loss"]):
+        return []
+    add_plugin(parser := argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False))
+    try:
+        return parser.parse_known_args(argv)[0].plugin
+    except argparse.ArgumentError:  # the real parser reports it
+        return []
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    arguments = build_parser().parse_args(argv)
+    argv, to_resume = list(sys.argv[1:] if argv is None else argv), None
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers are stopped too
     on_ctrl_c, format_warning = signal.getsignal(signal.SIGINT), warnings.formatwarning
     try:
         if on_ctrl_c is signal.SIG_DFL:  # as it was set for the imports
             signal.signal(signal.SIGINT, signal.default_int_handler)
         warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-        plugins.load(getattr(arguments, "plugin", ()))
+        plugins.load(_plugins_in(argv))  # first, since they may add tasks to the parser
+        arguments = build_parser().parse_args(argv)
+        to_resume = arguments.to_resume
         arguments.run(arguments)
     except (UserError, ClusterError, SchemeError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -46,8 +59,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"error: {error}; check the path, its permissions and the free space", file=sys.stderr)
         return 1
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print("error: memory ran out; free some, or use smaller sizes or fewer --jobs", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
-        saved = f" Finished epochs are saved; {arguments.to_resume}." if arguments.to_resume else ""
+        saved = f" Finished epochs are saved; {to_resume}." if to_resume else ""
         print(f"\nInterrupted.{saved}", file=sys.stderr)
         return 130
     finally:

@@ -10,7 +10,7 @@ from typing import Any
 from ..experiments import scheme_options, settings_file
 from ..experiments.errors import UserError
 from ..experiments.settings_file import FIELDS
-from .flags import split_commas
+from .flags import LastCounts, split_commas
 
 #: The settings whose flags have a second spelling.
 PLURALS = {"scheme": "schemes", "partition": "partitions", "tmax": "deadlines", "seed": "seeds"}
@@ -29,6 +29,7 @@ def add_axes(parser: argparse.ArgumentParser, defaults: Mapping[str, str]) -> No
             f"--{PLURALS[name]}",
             dest=name,
             nargs="+",
+            action=LastCounts,
             default=argparse.SUPPRESS,
             metavar="VALUE",
             help=f"one or more (default: {default})",

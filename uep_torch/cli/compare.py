@@ -6,18 +6,17 @@ import argparse
 from typing import Any
 
 from ..experiments import settings_file
-from ..experiments.errors import UserError
-from ..experiments.settings import TASKS
+from ..experiments.settings import task_names
 from ..experiments.settings_file import FIELDS
 from .axes import NOT_SWEPT, PLURALS, add_axes, read_axes
 from .flags import (
-    add_output,
     add_plugin,
     add_settings,
     description,
     nearby,
     tensorboard_command,
 )
+from .output import add_output, output_of
 from .train import for_task
 
 _EXAMPLES = (
@@ -36,16 +35,21 @@ def add_to(commands: Any) -> None:
         usage="%(prog)s [TASK] [--config FILE] [SETTING ...]",
         description=description(f"{about.capitalize()}.\nThe defaults shown are MNIST's.", _EXAMPLES),
     )
-    parser.add_argument("chosen_task", nargs="?", choices=list(TASKS), help="the network (default: mnist)")
+    parser.add_argument(
+        "chosen_task",
+        nargs="?",
+        type=str.lower,
+        choices=task_names(),
+        help="the network, or a plugin's task (default: mnist)",
+    )
     usual = settings_file.defaults("mnist")
     add_axes(parser, {name: " ".join(map(str, _DEFAULT_AXES.get(name, [usual[name]]))) for name in PLURALS})
     parser.add_argument(
         "--targets",
         type=float,
         nargs="+",
-        default=[0.8, 0.9],
         metavar="X",
-        help="report the simulated time to reach each accuracy (default: 0.8 0.9)",
+        help="report the simulated time to each accuracy (default: 0.8 0.9), or loss if there are no labels",
     )
     parser.add_argument(
         "--baselines",
@@ -62,16 +66,14 @@ def run(arguments: argparse.Namespace) -> None:
     from ..experiments import report
     from ..experiments.sweeps import compare, grid
 
-    if not all(0 < target <= 1 for target in arguments.targets):
-        raise UserError(f"--targets must be accuracies from 0 to 1, not {arguments.targets}")
-    task, out = _take_task(arguments), arguments.out
+    task, out = _take_task(arguments), (output := output_of(arguments)).folder
     axes = {**_DEFAULT_AXES, **read_axes(arguments)}
     values = {name: axes.pop(name)[0] for name in NOT_SWEPT if name in axes}
     values = for_task(values, task or values.get("task", "mnist"))
     order = [*(name for name in PLURALS if name in axes and name != "seed"), *axes]
     cells = grid.cells(values, {name: axes[name] for name in order}, out, baselines=arguments.baselines)
-    print(report.table(compare.run(cells, arguments.targets, out, arguments.jobs)))
-    print(f"\nplot    {nearby(out / 'compare.png')}\ntable   {nearby(out / 'results.csv')}")
+    print(report.table(compare.run(cells, arguments.targets, output, arguments.jobs)))
+    print(f"\nplot    {nearby(output.picture('compare'))}\ntable   {nearby(output.table('results'))}")
     print(f"curves  {tensorboard_command(out)}")
 
 
@@ -80,6 +82,8 @@ def _take_task(arguments: argparse.Namespace) -> str | None:
     if arguments.chosen_task:
         return arguments.chosen_task
     for name, value in vars(arguments).items():
-        if name in FIELDS and isinstance(value, list) and len(value) > 1 and value[-1] in TASKS:
-            return value.pop()
+        if name in FIELDS and isinstance(value, list):
+            for words in value if isinstance(value[0], list) else [value]:
+                if len(words) > 1 and words[-1].lower() in task_names():
+                    return words.pop().lower()
     return None

@@ -26,6 +26,7 @@ SCHEME_LINES = {
     "matdot": "everything from any 17 replies of 23, by cutting the inner dimension",
     "weighted": "inner indices with large norms get more copies; any reply gives an estimate",
     "importance": "samples the batch's rows by their norms; unbiased from the first reply",
+    "cyclic": "each of 9 workers has 2 blocks; everything from any 8, and an estimate from fewer",
 }
 
 
@@ -67,7 +68,19 @@ class Parser(argparse.ArgumentParser):
         self.error(f"unknown argument {word}" + (f" (did you mean {close[0]}?)" if close else ""))
 
     def error(self, message: str) -> NoReturn:
+        if "invalid choice" in message and "task" in message.partition(":")[0].lower():
+            message += "; for a task of your own, add --plugin FILE.py"
         self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+class LastCounts(argparse.Action):
+    """A flag with several values. If it is repeated, it says that the earlier ones are dropped."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest, values) != values:
+            advice = "so only the last counts; to sweep, give all values after one flag"
+            print(f"Warning: {option_string} is given more than once, {advice}.", file=sys.stderr)
+        setattr(namespace, self.dest, values)
 
 
 def add_settings(
@@ -107,6 +120,8 @@ def add_settings(
         else:
             metavar = {"path": "PATH", "latency": "SPEC"}.get(about["kind"], _METAVARS[kind])
             options.update(nargs="+" if many or name in several else None, metavar=metavar)
+            if name in several:  # each repeat of a list is one more value to sweep
+                options["action"] = "append" if many else LastCounts
         groups[about["group"]].add_argument(
             f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **options
         )
@@ -118,7 +133,7 @@ def add_plugin(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE.py",
-        help="run this file, or import this module, for the schemes that it registers; may be repeated",
+        help="run this file, or import this module, for its schemes and tasks; may be repeated",
     )
 
 
@@ -132,18 +147,6 @@ def count(text: str) -> int:
     if not text.isdecimal() or not 1 <= float(text) <= 10_000:
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 to 10000, not {reprlib.repr(text)}")
     return int(text)
-
-
-def add_output(parser: argparse.ArgumentParser, default: str) -> None:
-    """The flags of a command that makes many runs."""
-    parser.add_argument(
-        "--out", type=Path, default=Path(default), help="folder for results (default: %(default)s)"
-    )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    parser.add_argument(
-        "--jobs", type=count, default=min(cores, 8), metavar="N", help="runs at once (default: %(default)s)"
-    )
-    parser.set_defaults(to_resume="the same command goes on from there")
 
 
 def tensorboard_command(folder: Path) -> str:

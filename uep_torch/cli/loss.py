@@ -17,12 +17,13 @@ from ..experiments.settings import CLUSTER, Settings
 from ..latency.specs import describe_latency
 from .axes import add_axes, read_axes
 from .flags import add_plugin, add_settings, count, description, nearby
+from .output import add_output, output_of
 
 #: The settings that bear on one product, and may have several values.
 _SWEPT = (
     "options", "sample", "workers", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding",
-    "rescale", "value_threshold", "quorum", "latency", "omega", "slowdowns", "charge_work", "backend",
-    "product_device",
+    "rescale", "value_threshold", "quorum", "latency", "omega", "slowdowns", "charge_work", "overhead",
+    "backend", "product_device",
 )  # fmt: skip
 _SINGLE = ("seed", "data_dir", "offline")
 _SCHEMES = ["uncoded", "repetition", "mds", "now", "ew", "importance"]
@@ -61,9 +62,7 @@ def add_to(commands: Any) -> None:
         "--trials", type=count, default=200, metavar="N", help="products behind each point (default: 200)"
     )
     add_plugin(parser)
-    parser.add_argument(
-        "--out", type=Path, default=Path("runs/loss"), help="folder for results (default: %(default)s)"
-    )
+    add_output(parser, "runs/loss", runs=False)
     helps = {
         "seed": "fixes the matrices and the trials",
         "sample": "first shrink the product to this fraction of its inner dimension, such as 0.25 or 1/3",
@@ -71,7 +70,7 @@ def add_to(commands: Any) -> None:
         "backend": "simulated or coded",
     }
     add_settings(parser, "mnist", only=(*_SWEPT, *_SINGLE), several=_SWEPT, helps=helps)
-    parser.set_defaults(run=run, to_resume=None)
+    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -99,15 +98,15 @@ def run(arguments: argparse.Namespace) -> None:
         print(notice)
     a, b, about = _matrices(arguments, contenders[0])
     about += f", {len(a)}×{len(b)} times {len(b)}×{b.shape[1]}"
-    (out := arguments.out).mkdir(parents=True, exist_ok=True)
+    (output := output_of(arguments)).picture("loss").parent.mkdir(parents=True, exist_ok=True)
     swept, trials = combinations.swept(axes), arguments.trials
     lines = figure.run(
-        a, b, contenders, swept=swept, deadlines=deadlines, trials=trials, about=about, out=out
+        a, b, contenders, swept=swept, deadlines=deadlines, trials=trials, about=about, output=output
     )
     print(f"{about}.\n\n{report.table(lines)}\n")
     print("A task's work is a fraction of the whole product's, and the bytes are those of all workers.")
     print("With no deadline, the wait ends at the replies needed. The final loss is from all replies.")
-    print(f"\nplot    {nearby(out / 'loss.png')}\nvalues  {nearby(out / 'loss.csv')}")
+    print(f"\nplot    {nearby(output.picture('loss'))}\nvalues  {nearby(output.table('loss'))}")
 
 
 def _matrices(arguments: argparse.Namespace, settings: Settings) -> tuple[Tensor, Tensor, str]:

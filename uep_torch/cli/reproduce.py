@@ -8,7 +8,8 @@ from typing import Any
 from ..checks import unknown
 from ..experiments import reproduce, settings_file
 from ..experiments.errors import UserError
-from .flags import add_output, add_settings, count, given_settings, nearby
+from .flags import add_settings, count, given_settings, nearby
+from .output import add_output, output_of
 
 _FOR_CIFAR_ONLY = ("bfloat16",)
 
@@ -48,15 +49,21 @@ def run(arguments: argparse.Namespace) -> None:
             raise UserError(unknown("figure", name, choices))
     given = given_settings(arguments)
     check_devices(settings_file.build(given))
-    out = arguments.out / "quick" if arguments.quick else arguments.out
+    output = output_of(arguments)
+    if output.file and (len(names) > 1 or "all" in names):
+        raise UserError(
+            f"{output.file.name} can hold one figure; give --out a folder, and add --format {output.format}"
+        )
+    out = output.folder / "quick" if arguments.quick else output.folder
     for name in reproduce.FIGURES if "all" in names else names:
         values = {
             key: value for key, value in given.items() if name == "cifar10" or key not in _FOR_CIFAR_ONLY
         }
         shared = {name: getattr(arguments, name) for name in ("quick", "jobs", "seeds", "schemes")}
-        gaps = make(name, Options(out=out, settings=values, **shared))
+        options = Options(out=out, format=output.format, file=output.file, settings=values, **shared)
+        gaps = make(name, options)
         print(
-            f"{name}: {nearby(out / name)}.png and .csv",
+            f"{name}: {nearby(options.picture(name))} and {nearby(out / name)}.csv",
             report.table(gaps) if gaps else "",
             sep="\n",
             end="\n\n",

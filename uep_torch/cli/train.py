@@ -9,29 +9,29 @@ from typing import Any
 from ..experiments import settings_file
 from ..experiments.errors import UserError
 from ..experiments.reproduce.published_value import beside_the_paper
-from ..experiments.settings import TASKS
+from ..experiments.settings import TASKS, task_names
 from ..experiments.training.run_folder import FolderTakenError, RunFolder, choose_folder
+from ..tasks import OWN_TASKS
 from .flags import add_plugin, add_settings, description, given_settings, nearby, tensorboard_command
 
 
 def _examples(task: str) -> list[str]:
-    sampled = "--last-weight-scheme same" if "last_weight_scheme" in TASKS[task] else "--lr 0.1"
+    sampled = "--last-weight-scheme same" if "last_weight_scheme" in TASKS.get(task, {}) else "--lr 0.1"
     flags = ("--scheme ew --tmax 0.5", f"--scheme importance --quorum 1 {sampled}", "--run-dir DIR --resume")
     return [f"uep train {task} {each}" for each in flags]
 
 
 def add_to(commands: Any) -> None:
-    tasks = commands.add_parser("train", help="train one network").add_subparsers(
-        required=True, metavar="TASK"
-    )
-    for task in TASKS:
+    add_plugin(command := commands.add_parser("train", help="train one network"))
+    tasks = command.add_subparsers(required=True, metavar="TASK")
+    for task in task_names():
+        network = f"the paper's {task} network" if task in TASKS else f"your {task} model"
         parser = tasks.add_parser(
             task,
-            help=f"the paper's {task} network",
+            aliases=[OWN_TASKS[task].name] if task in OWN_TASKS and OWN_TASKS[task].name != task else [],
+            help=network,
             usage="%(prog)s [--config FILE] [SETTING ...]",
-            description=description(
-                f"Train the paper's {task} network with coded gradients.", _examples(task)
-            ),
+            description=description(f"Train {network} with coded gradients.", _examples(task)),
         )
         parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings; flags win")
         add_plugin(parser)
@@ -70,10 +70,11 @@ def run(arguments: argparse.Namespace) -> None:
             f"training diverged (NaN or inf) at step {summary['steps'] - 1}; its log is in "
             f"{nearby(folder.path)}. Start a new run with a lower --lr or a longer --tmax"
         )
+    what = "accuracy" if "test_accuracy" in summary else "loss"
     lines = {
         "dataset": summary["dataset"],
-        "test accuracy": f"{summary['test_accuracy']:.4f}",
-        "train accuracy": f"{summary['train_accuracy']:.4f} (last 100 steps)",
+        f"test {what}": f"{summary[f'test_{what}']:.4f}",
+        f"train {what}": f"{summary[f'train_{what}']:.4f} (last 100 steps)",
         "in the paper": beside_the_paper(settings, summary),
         "blocks recovered": f"{summary['recovered']:.1%}",
         "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s",

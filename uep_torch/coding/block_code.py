@@ -48,16 +48,15 @@ class BlockPlan(Plan):
 
 
 class BlockState(NamedTuple):
-    """One product's operands, ranked and cut, and its plan."""
+    """One product's operands, ranked and cut, its plan, and the factors by which `rescale` scales blocks."""
 
     cut: Cut
     plan: BlockPlan
+    gains: np.ndarray | None = None
 
-    def solve(
-        self, replies: Mapping[int, Tensor], systems: Sequence[System], gains: np.ndarray | None
-    ) -> Tensor:
+    def solve(self, replies: Mapping[int, Tensor], systems: Sequence[System]) -> Tensor:
         """The blocks that these systems determine, each times its gain, as an (m, p) result."""
-        matrix = decoder.solve(self.plan.coefficients, list(replies), systems)
+        matrix, gains = decoder.solve(self.plan.coefficients, list(replies), systems), self.gains
         return self.cut.assemble(matrix if gains is None else matrix * gains[:, None], [*replies.values()])
 
 
@@ -67,7 +66,8 @@ class BlockCode(Scheme):
     The blocks that a task combines are its *window*. This class ranks the operands, cuts them as the config's
     `partition` says, encodes and solves. A subclass writes `make_windows`, and may write `systems` and
     `recovery_table`. A block that the replies do not determine is zero in the result, and `rescale` and
-    `analysis` treat each block separately.
+    `analysis` treat each block separately. If you override a method of `Scheme` too, it is called, and the
+    tasks are then really multiplied and decoded on every backend.
 
     Attributes:
         has_classes: Set it to True to rank the operands by norm, so that block 0 is the most important.
@@ -86,6 +86,7 @@ class BlockCode(Scheme):
         [[0.0, 0.0, 0.0], [0.0, 9.0, 0.0], [0.0, 0.0, 0.0]]
     """
 
+    gradient_code = True
     has_classes: ClassVar[bool] = False
     #: Whether each task draws its window independently, by `window_probs`, as the closed forms then assume.
     draws_windows: ClassVar[bool] = True
@@ -169,4 +170,4 @@ class BlockCode(Scheme):
         return sum(len(blocks) for _, blocks in self.systems(plan, replied)) / self.blocks
 
     def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
-        return state.solve(replies, self.systems(state.plan, sorted(replies)), None)
+        return state.solve(replies, self.systems(state.plan, sorted(replies)))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .overriding import is_outdated
 from .plan import Draws, Outcome, Plan, Recovery, Shape, flip
 from .scheme import Scheme, SchemeError
 from .scheme_settings import SchemeSettings
@@ -19,22 +20,29 @@ class Coder:
     """Runs any scheme. The subclasses in `built_in_coders.py` take quicker routes for our own families.
 
     Attributes:
-        part_count: The number of parts of a product that are recovered or lost separately. Recovering all
-            of them takes at least this many replies.
+        part_count: The number of parts of a product that are recovered or lost separately.
+        least_replies: Fewer replies than this never end the wait.
         exact_or_lost: Whether each part is either recovered exactly or lost, as the loss formulas assume.
         has_classes: Whether blocks are ranked and grouped by `class_sizes`.
         always_rescaled: Whether a result is divided by its chance of recovery even without `rescale`.
         least_chance: `rescale` never divides by less than this: rare parts would be too large to train on.
+        is_unbiased: Whether a result from too few replies is known to be unbiased.
     """
 
     has_classes = False
     always_rescaled = False
+    is_unbiased = False
     least_chance = 0.1
 
     def __init__(self, scheme: Scheme, settings: SchemeSettings) -> None:
         self.scheme, self.settings = scheme, settings
         self.blocks, self.workers = scheme.blocks, scheme.workers
-        self.part_count = 1
+        self.part_count = self.least_replies = 1
+        # A method that stands in for others no longer holds once a subclass has overridden one of them.
+        self._may_simulate = not is_outdated(scheme, "simulate", "encode", "decode", "enough", "share")
+        self._has_chance = not is_outdated(scheme, "chance", "enough", "share")
+        self._asks_enough = is_outdated(scheme, "share", "enough")
+        self._is_altered = not self._may_simulate and type(scheme).simulate is not Scheme.simulate
         self.exact_or_lost = type(scheme).share is Scheme.share
 
     def draw_plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
@@ -46,10 +54,16 @@ class Coder:
             return Recovery((), 0.0)
         if self.exact_or_lost:
             return Recovery((0,), 1.0) if self.scheme.enough(replied, plan) else Recovery((), 0.0)
+        share = self._share(replied, plan)
+        return Recovery((0,) if share else (), share)
+
+    def _share(self, replied: list[int], plan: Plan) -> float:
         share = self.scheme.share(replied, plan)
         if not (isinstance(share, int | float | np.number) and 0 <= share <= 1):
-            raise self._error("share", f"a number from 0 to 1, not {share!r}")
-        return Recovery((0,) if share else (), float(share))
+            raise self.error("share", f"a number from 0 to 1, not {share!r}")
+        if self._asks_enough:
+            return 1.0 if self.scheme.enough(replied, plan) else min(float(share), 1 - 1e-9)
+        return float(share)
 
     def recovered_blocks(self, parts: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(range(self.blocks)) if parts and self.exact_or_lost else ()
@@ -61,11 +75,12 @@ class Coder:
     def recovery_table(self) -> np.ndarray | None:
         """(workers + 1, parts) each part's chance from 0, 1, ... replies, or None if there is no formula."""
         chances = [self.scheme.chance(received) for received in range(self.workers + 1)]
-        return None if None in chances else np.array(chances, dtype=float)[:, None]
+        return None if None in chances or not self._has_chance else np.array(chances, dtype=float)[:, None]
 
     def surely_exact(self, received: int) -> bool:
         """Whether any `received` replies give the exact product. `chance` may ignore ill-conditioned sets."""
-        return self.exact_or_lost and received == self.workers and self.scheme.chance(received) == 1
+        is_plain = self.exact_or_lost and self._has_chance and not self._is_altered
+        return is_plain and received == self.workers and self.scheme.chance(received) == 1
 
     def work(self, shape: Shape | None, kind: str) -> tuple[float, ...]:
         """The multiply-adds of each task, in units of 1/K of the product's. No shape means an even one."""
@@ -83,14 +98,14 @@ class Coder:
         """The scheme's tasks and state, in the working precision."""
         found = self.scheme.encode(a.to(plan.dtype), b.to(plan.dtype), plan)
         if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Sequence)):
-            raise self._error("encode", "a list of pairs and a state, as in `return pairs, None`")
+            raise self.error("encode", "a list of pairs and a state, as in `return pairs, None`")
         pairs, state = found
         if len(pairs) != self.workers:
-            raise self._error("encode", f"{self.workers} pairs, one for each worker, not {len(pairs)}")
+            raise self.error("encode", f"{self.workers} pairs, one for each worker, not {len(pairs)}")
         for worker, pair in enumerate(pairs):
             if not _can_multiply(pair, plan.dtype):
                 wanted = f"pairs of {plan.dtype} matrices, or of complex ones, that can be multiplied"
-                raise self._error("encode", f"{wanted}, but worker {worker} has {_described(pair)}")
+                raise self.error("encode", f"{wanted}, but worker {worker} has {_described(pair)}")
 
         def one_by_one(workers: Sequence[int]) -> Iterator[Batch]:
             return (Batch([worker], pairs[worker][0][None], pairs[worker][1][None]) for worker in workers)
@@ -104,21 +119,32 @@ class Coder:
     def simulate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor | None:
         """The same by the scheme's quicker way, if it has one. Operands and result follow `Plan.flipped`."""
         plan = outcome.plan
-        result = self.scheme.simulate(*flip(a, b, plan), outcome.replies, plan)
+        result = (
+            self.scheme.simulate(*flip(a, b, plan), outcome.replies, plan) if self._may_simulate else None
+        )
         if result is None:
             return None
         result = self._finish("simulate", result, outcome)
         return (result.t() if plan.flipped else result).to(a.dtype).contiguous()
 
+    def index_weights(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor | None:
+        """(n,) each inner index's weight in the result, or None if only decoding can tell."""
+        return None
+
+    @property
+    def hides_rounding(self) -> bool:
+        """Whether the `simulated` backend skips the decoding, and with it the code's rounding errors."""
+        return self._may_simulate and type(self.scheme).simulate is not Scheme.simulate
+
     def _finish(self, method: str, result: Any, outcome: Outcome) -> Tensor:
         shape = outcome.plan.shape[::2]
         if not (isinstance(result, Tensor) and result.shape == shape):
-            raise self._error(method, f"a tensor of shape {shape}, not {_described(result)}")
+            raise self.error(method, f"a tensor of shape {shape}, not {_described(result)}")
         if result.is_complex() and not outcome.plan.dtype.is_complex:
             result = torch.real(result)
         return result if outcome.gains is None else result * outcome.gains.item()
 
-    def _error(self, method: str, wanted: str) -> SchemeError:
+    def error(self, method: str, wanted: str) -> SchemeError:
         return SchemeError(f"in the scheme {type(self.scheme).__name__}, {method} must return {wanted}")
 
 

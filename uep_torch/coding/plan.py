@@ -26,17 +26,23 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 class Draws(NamedTuple):
-    """Three uniform draws for each task: for its time, for the scheme's use, and to choose its worker."""
+    """Three uniform draws for each task: for its time, for the scheme's use, and to choose its worker.
+
+    Attributes:
+        round: The round of a trace that the product meets, or None to draw one.
+    """
 
     time: Sequence[int]
     code: Sequence[int]
     worker: Sequence[int]
+    round: int | None = None
 
     @classmethod
     def of(cls, seed: int, tasks: int) -> Draws:
         # A hash, because starting one of NumPy's generators costs more than a small product.
         stream = hashlib.shake_128(b"%d" % seed).digest(12 * tasks)
-        return cls(*struct.iter_unpack(f"<{tasks}I", stream)) if tasks else cls((), (), ())
+        first, second, third = struct.iter_unpack(f"<{tasks}I", stream) if tasks else ((), (), ())
+        return cls(first, second, third)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class Plan:
     It never depends on the values in the tensors, so using it never waits for a GPU.
 
     Attributes:
-        kind: `"matmul"`, `"input_grad"` (G·Vᵀ) or `"weight_grad"` (Xᵀ·G).
+        kind: `"matmul"`, `"input_grad"` (G·Vᵀ), `"weight_grad"` (Xᵀ·G), or `"step"` for `coded_mean`.
         shape: (m, n, p), for the product of an (m, n) and an (n, p) matrix.
         dtype: The working precision, in which tasks are encoded, multiplied and decoded. It is that of the
             operands, except that half precision is coded in float32.

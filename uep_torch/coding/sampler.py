@@ -21,6 +21,7 @@ from .tasks import Batch, Tasks, group_by_size
 class Sampler(Scheme):
     """Each worker has ceil(n / K) slots for inner indices. The sum of j replies, times W / j, is unbiased."""
 
+    gradient_code = True
     #: Whether the result is divided by the chance of at least one reply even without `rescale`.
     always_rescaled: ClassVar[bool] = False
     #: Whether the replies of all workers give the exact product.
@@ -46,6 +47,10 @@ class Sampler(Scheme):
         return float(received > 0)
 
     @abstractmethod
+    def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
+        """The copies of the inner indices of `a @ b`."""
+
+    @abstractmethod
     def estimate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
         """What decoding would give, times the outcome's gains, from the operands as the caller holds them."""
 
@@ -64,7 +69,11 @@ class Sampler(Scheme):
 
     def inner_estimate(self, a: Tensor, b: Tensor, copies: Copies, outcome: Outcome) -> Tensor:
         """What the outcome's replies to `inner_tasks` decode to, computed as one product."""
-        gain, slots = 1.0 if outcome.gains is None else outcome.gains.item(), self.slots(a.shape[1])
+        return kernels.inner_product(a, b, *self.inner_weights(copies, outcome))
+
+    def inner_weights(self, copies: Copies, outcome: Outcome) -> tuple[Any, Any]:
+        """The inner indices in what the outcome's replies decode to, and the weight of each."""
+        gain, slots = 1.0 if outcome.gains is None else outcome.gains.item(), self.slots(len(copies.order))
         scale = copies.held_by(outcome.replies, self.workers, slots) / copies.divisors
         index, scale = copies.chosen(scale, len(outcome.replies) * slots)
-        return kernels.inner_product(a, b, index, scale * (gain * self.workers / len(outcome.replies)))
+        return index, scale * (gain * self.workers / len(outcome.replies))

@@ -34,6 +34,11 @@ class Scheme(ABC):
             Each is a number, text, a bool or None, and a value that is given must have its default's type.
         fixed_partition: Set it to `"rxc"` if K is always the number of tiles in `grid`, or to `"cxr"` if it
             is always the sum of `class_sizes`. By default the config's `partition` decides.
+        gradient_code: Set it to True to allow the scheme in `coded_mean`. Its tasks must then be sums over
+            inner indices, each times a coefficient, as a worker's sum over its examples is. Autograd follows
+            `b` through `encode` and `decode`, so detach whatever you rank by.
+        assigns_workers: Set it to True to have task w go to worker w, and to read `reply_chances`. By default
+            tasks are shuffled among the workers in each product.
 
     Examples:
         >>> import uep_torch as uep
@@ -59,12 +64,14 @@ class Scheme(ABC):
 
     default_options: ClassVar[Mapping[str, Any]] = Options()
     fixed_partition: ClassVar[str | None] = None
+    gradient_code: ClassVar[bool] = False
+    assigns_workers: ClassVar[bool] = False
 
     def __init__(self, settings: SchemeSettings) -> None:
         self._settings = settings
         self.blocks, self.workers = settings.blocks, settings.workers
 
-    # These two are cached properties so that a subclass may have attributes of its own by these names.
+    # These are cached properties so that a subclass may have attributes of its own by these names.
 
     @functools.cached_property
     def grid(self) -> tuple[int, int]:
@@ -75,6 +82,18 @@ class Scheme(ABC):
     def options(self) -> Mapping[str, Any]:
         """`default_options`, overridden by the config's `options`."""
         return Options({**self.default_options, **self._settings.options})
+
+    @functools.cached_property
+    def reply_chances(self) -> np.ndarray:
+        """(workers,) each worker's chance of meeting the deadline with one block's work.
+
+        It needs `assigns_workers`. It is worked out when the scheme is built, before `make_windows`.
+        """
+        if self._settings.reply_chances is None:
+            raise SchemeError(
+                f"the scheme {type(self).__name__} reads reply_chances; set assigns_workers = True"
+            )
+        return np.array(self._settings.reply_chances)
 
     @abstractmethod
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Sequence[tuple[Tensor, Tensor]], Any]:

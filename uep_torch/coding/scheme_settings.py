@@ -21,3 +21,4 @@ class SchemeSettings:
     norm: str
     encoding: str
     options: Mapping[str, Any]
+    reply_chances: tuple[float, ...] | None = None

@@ -4,25 +4,32 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..coding.block_code import BlockCode
 from ..config import UEPConfig
-from ..registry import BUILT_IN
+from ..registry import is_built_in
 from . import data, settings_file
 from .errors import UserError
-from .settings import CLUSTER, Settings
+from .settings import CLUSTER, STEP_LEVEL, Settings
 
 _LONGEST = 150
 _CODE = {"partition", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding", "rescale"}
-_TIMING = {"latency", "omega", "slowdowns", "charge_work"}
+_TIMING = {"latency", "omega", "slowdowns", "charge_work", "overhead"}
 _WORKERS = {"workers", "tmax", "quorum", "last_weight_scheme", "backend", "local_workers", "inject_delays"}
 #: These say where a run is stored, or which of several repeats it is.
 _NEVER_NAMED = {"task", "scheme", "seed", "data_dir", "offline", "run_dir", "resume", "scheduler"}
 #: These change how long a run is, how quick or how well logged, but not what it learns in a step.
 NAMED_IF_SWEPT = {"epochs", "max_steps", "threads", "channels_last", "log_error"}
+#: What a picture calls the settings whose names are not plain words. With "", the value stands alone.
+_SPOKEN = {
+    "tmax": "deadline", "lr": "learning rate", "window_probs": "window probabilities", "partition": "",
+    "encoding": "", "charge_work": "work charged", "rescale": "rescaled",
+    "eval_every": "steps between evaluations",
+    "epoch_steps": "steps in an epoch", "omega": "Ω",
+}  # fmt: skip
 
 
 def ignored(settings: Settings) -> set[str]:
@@ -32,6 +39,8 @@ def ignored(settings: Settings) -> set[str]:
         return _CODE | _TIMING | _WORKERS | (set() if lossy else {"coded_conv"})
     config = settings.config()
     found = _unread(config) & _unread(settings.last_weight_config(config) or config)
+    if settings.level == STEP_LEVEL:
+        found |= {"partition", "grid", "last_weight_scheme", "coded_conv"}
     return found | _TIMING if settings.backend == CLUSTER and not settings.inject_delays else found
 
 
@@ -39,7 +48,7 @@ def _unread(config: UEPConfig) -> set[str]:
     scheme, coder = config.server.scheme, config.server.coder
     tiled = coder.settings.partition == "rxc"
     read = {"grid" if tiled else "class_sizes"}
-    if config.scheme not in BUILT_IN:  # it may read `self.grid`, whatever its partition
+    if not is_built_in(config.scheme):  # it may read `self.grid`, whatever its partition
         read.add("grid")
     if not coder.always_rescaled:
         read.add("rescale")
@@ -78,6 +87,32 @@ def parts(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
     if dataset not in (settings.task, "mnist-sample", "cifar10-images", "cifar10-binary"):
         found["dataset"] = dataset
     return found
+
+
+def spoken(settings: Settings, found: Mapping[str, str]) -> dict[str, str]:
+    """The `words` of a name in plain English, for titles and legends: "deadline 0.5" for `tmax0.5`."""
+
+    def phrase(name: str) -> str:
+        if name in ("scheme", "dataset"):
+            return found[name]
+        if name == "options":
+            options = settings.config().server.scheme.options
+            return ", ".join(
+                f"{key} {options[key]}"
+                for key in sorted(options)
+                if _option_word(key, options[key]) in found[name]
+            )
+        value, called = getattr(settings, name), _SPOKEN.get(name, name.replace("_", " "))
+        if isinstance(value, bool) or name == "warm_start":
+            return called if value else f"not {called}"
+        if name == "latency":
+            kind, _, arguments = value.partition(":")
+            return f"{kind} latency ({Path(arguments).name})" if arguments else f"{kind} latency"
+        if isinstance(value, tuple):
+            return f"{called} {' '.join(map(_number, value)) or 'none'}"
+        return f"{called} {value:g}" if isinstance(value, float) else f"{called} {value}".strip()
+
+    return {name: phrase(name) for name in found}
 
 
 def run_name(settings: Settings, swept: Collection[str] = ()) -> str:

@@ -14,27 +14,38 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import rc_context, ticker
 from matplotlib.figure import Figure
 
 from ..files import atomic, write_text
 from ..tables import table as table
+from .output import FORMATS
 
 Record = Mapping[str, Any]
+#: From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
 _COLOURS = {
-    "exact": "tab:blue",
-    "uncoded": "tab:orange",
-    "now": "tab:green",
-    "ew": "tab:red",
-    "repetition": "tab:purple",
-    "weighted": "tab:brown",
-    "importance": "tab:pink",
-    "matdot": "tab:cyan",
-    "mds": "black",
+    "exact": "#0072B2",
+    "uncoded": "#E69F00",
+    "now": "#56B4E9",
+    "ew": "#D55E00",
+    "repetition": "#559955",
+    "weighted": "#DDCC77",
+    "importance": "#CC79A7",
+    "matdot": "#882255",
+    "cyclic": "#332288",
+    "mds": "#000000",
 }
 _OTHER_COLOURS = (
-    "gray", "darkmagenta", "yellowgreen", "slateblue", "maroon", "chocolate", "teal", "olive", "goldenrod",
-)  # fmt: skip
+    "#777777",
+    "#117733",
+    "#AA4499",
+    "#999933",
+    "#44AA99",
+    "#661100",
+    "#6699CC",
+    "#CC6677",
+    "#BBBBBB",
+)
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>p"
 
@@ -95,16 +106,19 @@ def save_results(records: Sequence[Record], csv_path: Path, figure: Figure, pict
         A line that tells the user where the earlier files went, or None if there were none.
     """
     text, notice = _csv_text(records), None
-    earlier = [path for path in (csv_path, picture_path) if path.exists()]
-    if earlier and not (csv_path.is_file() and csv_path.read_bytes() == text.encode()):
-        for number in itertools.count(1):
-            moved = {path: path.with_stem(f"{path.stem}-{number}") for path in (csv_path, picture_path)}
-            if not any(path.exists() for path in moved.values()):
-                break
-        kept = [path.rename(moved[path]).name for path in earlier]
-        notice = f"{csv_path.parent} held other results, which are kept as {' and '.join(kept)}."
-    write_text(csv_path, text)
-    save(figure, picture_path)
+    paths = [csv_path, *(picture_path.with_suffix(f".{format}") for format in FORMATS)]
+    # Both are written in full before either takes its place, so a full disk cannot leave a mixed pair.
+    with atomic(csv_path) as new_csv, atomic(picture_path) as new_picture:
+        new_csv.write_text(text, encoding="utf-8", newline="")
+        _draw(figure, new_picture, picture_path.suffix)
+        earlier = [path for path in paths if path.exists()]
+        if earlier and not (csv_path.is_file() and csv_path.read_bytes() == text.encode()):
+            for number in itertools.count(1):
+                moved = {path: path.with_stem(f"{path.stem}-{number}") for path in paths}
+                if not any(path.exists() for path in moved.values()):
+                    break
+            kept = [path.rename(moved[path]).name for path in earlier]
+            notice = f"{csv_path.parent} held other results, which are kept as {' and '.join(kept)}."
     return notice
 
 
@@ -155,13 +169,22 @@ def log_time(axes: Any) -> None:
     """A logarithmic x axis with short labels; matplotlib's own overlap on a range of a decade or two."""
     axes.set_xscale("log")
     low, high = axes.get_xlim()
-    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+    if high < 10 * low:  # it may hold no power of ten at all
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
+    else:
+        subs = (1, 2, 5) if high < 100 * low else (1, 3) if high < 1000 * low else (1,)
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=subs))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def save(figure: Figure, path: Path) -> None:
-    """Save a figure, with one legend below all its panels."""
+    """Save a figure in the format that its path names, with one legend below all its panels."""
+    with atomic(path) as scratch:
+        _draw(figure, scratch, path.suffix)
+
+
+def _draw(figure: Figure, path: Path, suffix: str) -> None:
     entries = {
         name: line
         for axes in figure.axes
@@ -170,5 +193,8 @@ def save(figure: Figure, path: Path) -> None:
     if entries:
         columns = max(1, int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 8)))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
-    with atomic(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+    legends = (text for legend in figure.legends for text in legend.get_texts())
+    for text in (*figure.texts, *legends, *(axes.title for axes in figure.axes)):
+        text.set_parse_math(False)  # they may hold a file's name, in which `$` would start a formula
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
+        figure.savefig(path, format=suffix.lower().lstrip("."), dpi=100)

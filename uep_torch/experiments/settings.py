@@ -15,11 +15,14 @@ from ..checks import is_count, is_number, is_positive, problems_of, refuse, unkn
 from ..coding.options import Options
 from ..coding.partitions import PARTITIONS
 from ..config import UEPConfig
+from ..gradient_coding import problems_for_examples
 from ..latency.specs import LATENCIES, parse_latency
 from ..registry import SCHEMES
+from ..tasks import OWN_TASKS
 from . import scheme_options
 
 CLUSTER = "dask"
+PRODUCT_LEVEL, STEP_LEVEL = LEVELS = ("product", "step")
 MOST_PROCESSES = 1024
 _CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
 #: Where each task departs from the defaults below, which are those of MNIST.
@@ -30,6 +33,10 @@ TASKS: dict[str, dict[str, Any]] = {
         "last_weight_scheme": "uncoded",
     },
 }  # fmt: skip
+
+
+def task_names() -> list[str]:
+    return [*TASKS, *OWN_TASKS]
 
 
 def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
@@ -48,7 +55,13 @@ class Settings:
     task: str = dataclasses.field(default="mnist", metadata={"kind": "name"})
 
     scheme: str = _setting(UEPConfig.scheme, _CODE, "one of the schemes above, or a plugin's", "name")
-    options: Mapping[str, Any] = _setting(Options(), _CODE, "a plugin scheme's own parameters", "options")
+    options: Mapping[str, Any] = _setting(Options(), _CODE, "the scheme's own parameters", "options")
+    level: str = _setting(
+        PRODUCT_LEVEL,
+        _CODE,
+        "product codes each layer's products; step codes whole gradients, once a step",
+        "name",
+    )
     sample: float = _setting(
         1.0, _CODE, "first shrink each product to this fraction of the batch, such as 0.25 or 1/3"
     )
@@ -70,7 +83,7 @@ class Settings:
     last_weight_scheme: str = _setting(
         "same", _CODE, "the scheme of the last layer's weight gradient, or 'same'", "name"
     )
-    coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too (cifar10)")
+    coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too")
 
     tmax: float = _setting(
         float(UEPConfig.tmax),
@@ -82,7 +95,7 @@ class Settings:
         "exponential:rate=0.5",
         _WAIT,
         f"{', '.join(LATENCIES)}; as in shifted-exponential:shift=1,rate=1 or pareto:scale=1,index=2 or "
-        "empirical:times.csv",
+        "empirical:times.csv or trace:times.csv",
         "latency",
     )
     omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / workers)")
@@ -90,6 +103,7 @@ class Settings:
         (), _WAIT, "a time factor for each slow worker; inf is a dead one"
     )
     charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
+    overhead: float = _setting(0.0, _WAIT, "with --charge-work, the fraction of a task's time that is fixed")
 
     backend: str = _setting("simulated", _WHERE, ", ".join([*IN_PROCESS, CLUSTER]), "name")
     scheduler: str | None = _setting(
@@ -110,7 +124,7 @@ class Settings:
     )
     epochs: int = _setting(3, _TRAIN, "epochs in all, with the warm-up counted as --warmup-epochs")
     lr: float = _setting(0.01, _TRAIN, "the learning rate of SGD")
-    batch_size: int = _setting(64, _TRAIN, "images in a step; the last short batch is dropped")
+    batch_size: int = _setting(64, _TRAIN, "examples in a step; the last short batch is dropped")
     shuffle: bool = _setting(False, _TRAIN, "shuffle the images every epoch")
     epoch_steps: int | None = _setting(None, _TRAIN, "steps in an epoch (default: one pass over the data)")
     max_steps: int | None = _setting(None, _TRAIN, "stop after this many steps")
@@ -158,6 +172,8 @@ class Settings:
         """The config of the run's products. A cluster's backend has to be passed in."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(UEPConfig)}
         values["device"] = self.product_device
+        if self.level == STEP_LEVEL:
+            values["partition"] = "cxr"
         if "latency" not in overrides:
             values["latency"] = parse_latency(self.latency)
         if self.backend == CLUSTER:
@@ -167,7 +183,8 @@ class Settings:
 
     def last_weight_config(self, config: UEPConfig) -> UEPConfig | None:
         """What replaces `config` for the last layer's weight gradient. None if nothing does."""
-        if self.last_weight_scheme in ("same", config.scheme) or not config.server.scheme.workers:
+        is_same = self.last_weight_scheme in ("same", config.scheme)
+        if is_same or self.level == STEP_LEVEL or not config.server.scheme.workers:
             return None
         blocks = config.server.scheme.blocks
         workers = SCHEMES[self.last_weight_scheme].default_workers(blocks)
@@ -195,19 +212,32 @@ class Settings:
         return SCHEMES[self.scheme].default_workers(1) > 0
 
     def _problems(self) -> Iterator[str]:
-        choices = {"task": TASKS, "backend": [*IN_PROCESS, CLUSTER], "last_weight_scheme": ["same", *SCHEMES]}
+        choices = {
+            "task": task_names(),
+            "level": LEVELS,
+            "backend": [*IN_PROCESS, CLUSTER],
+            "last_weight_scheme": ["same", *SCHEMES],
+        }
         wrong = [name for name, names in choices.items() if getattr(self, name) not in names]
         for name in wrong:
-            remedy = ", or load your own with --plugin FILE.py" if name == "last_weight_scheme" else ""
+            remedy = (
+                ", or load your own with --plugin FILE.py" if name in ("task", "last_weight_scheme") else ""
+            )
             yield unknown(name, getattr(self, name), choices[name]) + remedy
-        yield from problems_of(lambda: parse_latency(self.latency))
-        neutral = {"latency": UEPConfig.latency, "backend": UEPConfig.backend}
+        yield from (unreadable := problems_of(lambda: parse_latency(self.latency)))
+        neutral = {"backend": UEPConfig.backend, **({"latency": UEPConfig.latency} if unreadable else {})}
         yield from (faults := problems_of(lambda: self.config(**neutral)))
         if not (faults or wrong):
             config = self.config(**neutral)  # building a server tries a user's scheme with `rescale`
             yield from problems_of(
                 lambda: (config.server, (self.last_weight_config(config) or config).server)
             )
+            if self.level == STEP_LEVEL:
+                unfit = problems_of(lambda: refuse("config", problems_for_examples(config)))
+                cluster = ["its workers are always simulated; drop --backend dask"] * (
+                    self.backend == CLUSTER
+                )
+                yield from (f"at level step, {problem}" for problem in (*unfit, *cluster))
         rules: dict[str, tuple[Any, ...]] = {
             "a whole number from 1 to 2^63": (
                 lambda value: is_count(value) and value < 2**63,

@@ -18,13 +18,14 @@ import tomli_w
 from ..checks import refuse, unknown
 from ..files import read_text
 from ..latency.specs import anchor_latency
+from ..registry import mistaken_for_built_in
 from . import scheme_options
 from .errors import UserError
 from .settings import TASKS, Settings
 
-#: Version 2 added `quorum` and `log_error`, and version 3 `sample` and `options`.
+#: Version 2 added `quorum` and `log_error`, 3 `sample` and `options`, and 4 `overhead` and `level`.
 #: A missing key takes its default.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
@@ -104,6 +105,11 @@ def read_table(path: Path) -> dict[str, Any]:
     version = found.pop("format_version", FORMAT_VERSION)
     if reprlib.repr(version).strip("'") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise UserError(f"{path} has the unknown format_version {reprlib.repr(version)}; upgrade uep-torch")
+    for key in ("scheme", "schemes", "last_weight_scheme"):
+        value = found.get(key)
+        for name in value if isinstance(value, list) else [value]:
+            if problem := mistaken_for_built_in(name, int(version)):
+                raise UserError(f"cannot use {path}: {problem}")
     return found
 
 
@@ -149,7 +155,7 @@ def build(values: Mapping[str, Any]) -> Settings:
 
 
 def defaults(task: str) -> dict[str, Any]:
-    return {**{name: field.default for name, field in FIELDS.items()}, **TASKS[task], "task": task}
+    return {**{name: field.default for name, field in FIELDS.items()}, **TASKS.get(task, {}), "task": task}
 
 
 def saved_values(settings: Settings) -> dict[str, Any]:

@@ -17,7 +17,8 @@ Ranked = tuple[np.ndarray, np.ndarray] | tuple[Tensor, Tensor]
 
 
 def norms(x: Tensor, dim: int, norm: str) -> Tensor:
-    """The `l1` or `l2` norm of each vector that runs along `dim` of a matrix."""
+    """The `l1` or `l2` norm of each vector that runs along `dim` of a matrix. It carries no gradient."""
+    x = x.detach() if x.requires_grad else x
     if norm == "l2" and x.stride(dim) == 1 and x.dtype in (torch.float32, torch.float64):
         return torch.linalg.vector_norm(x, dim=dim)  # in any other case it is up to ten times slower on a CPU
     if x.numel() <= moving.CHUNK:

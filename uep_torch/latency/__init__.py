@@ -4,6 +4,8 @@ from .base import Latency
 from .empirical import Empirical
 from .exponential import Exponential
 from .pareto import Pareto
+from .rounds import at_step
 from .shifted import ShiftedExponential
+from .trace import Trace
 
-__all__ = ["Empirical", "Exponential", "Latency", "Pareto", "ShiftedExponential"]
+__all__ = ["Empirical", "Exponential", "Latency", "Pareto", "ShiftedExponential", "Trace", "at_step"]

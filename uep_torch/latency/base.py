@@ -18,7 +18,7 @@ from ..checks import plain, unknown
 class Latency(ABC):
     """The distribution of the time that a worker takes for a task. A time of `inf` is a task that failed.
 
-    To write your own model, subclass this and define `cdf` and `quantile`.
+    To write your own model, subclass this and define `cdf` and `quantile`. It may change between products.
 
     Attributes:
         measured: Set it to True if the times were measured on a real cluster. They then already reflect
@@ -120,8 +120,18 @@ class BuiltIn(Latency):
             _subclass_instances[id(model)] = model
         return model
 
+    @classmethod
+    def has_fields(cls, values: Mapping[str, Any]) -> bool:
+        """Whether these values, which have this class's names, are of this class and not of another."""
+        return True
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+
+def is_table(values: Any) -> bool:
+    """Whether a sequence holds rows, and not numbers."""
+    return hasattr(values, "__len__") and len(values) > 0 and np.ndim(values[0]) > 0
 
 
 def from_fields(values: Mapping[str, Any]) -> Latency | None:
@@ -135,6 +145,7 @@ def from_fields(values: Mapping[str, Any]) -> Latency | None:
         kinds += kind.__subclasses__()
     classes: Any = filter(dataclasses.is_dataclass, kinds)
     fitting = {kind for kind in classes if {field.name for field in dataclasses.fields(kind)} == set(values)}
+    fitting = {kind for kind in fitting if not issubclass(kind, BuiltIn) or kind.has_fields(values)}
     bases = [kind for kind in fitting if fitting.isdisjoint(kind.__mro__[1:])]
     found = [kind for kind in bases if BuiltIn in kind.__bases__] or bases
     if len(found) != 1:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import functools
 import math
-import multiprocessing
 import os
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..checks import is_number
 from ..files import write_text
-from .base import BuiltIn
-from .times_file import format_times, read_times
+from .base import BuiltIn, is_table
+from .times_file import format_times, read_once, read_times
 
 
 @dataclass(frozen=True)
@@ -93,17 +93,11 @@ class Empirical(BuiltIn):
     @classmethod
     def parse(cls, arguments: str) -> Empirical:
         """Read `FILE` or `FILE,column=NAME`, the text after the colon in `--latency empirical:FILE`."""
-        return cls.parse_with_column(arguments)[0]
+        return read_once(cls, read_times, arguments)[0]
 
     @classmethod
-    def parse_with_column(cls, arguments: str) -> tuple[Empirical, str]:
-        """Like `parse`, and also return the name of the column that was read."""
-        path, _, column = arguments.partition(",column=")
-        if not path:
-            raise ValueError("an empirical latency needs a file, as in 'empirical:times.csv'")
-        file = Path(path).expanduser()
-        version = (file.resolve(), file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None
-        return _read_once(file, column or None, version)
+    def has_fields(cls, values: Mapping[str, Any]) -> bool:
+        return not is_table(values["times"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the times to a new file, which `from_file` reads back exactly.
@@ -146,13 +140,3 @@ class Empirical(BuiltIn):
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.times)} times, checksum {self._checksum:08x})"
-
-
-@functools.lru_cache(4)
-def _read_once(path: Path, column: str | None, version: object) -> tuple[Empirical, str]:
-    """Cached, because every run of a sweep names the same file. `version` changes when the file does."""
-    times = read_times(path, column)
-    if multiprocessing.parent_process() is None:  # a sweep's worker processes would repeat the warnings
-        for guess in times.guesses:
-            warnings.warn(guess, stacklevel=2)
-    return Empirical(times.values), times.column

@@ -10,12 +10,15 @@ from .empirical import Empirical
 from .exponential import Exponential
 from .pareto import Pareto
 from .shifted import ShiftedExponential
+from .times_file import read_once, read_times
+from .trace import Trace
 
 LATENCIES: dict[str, type[Latency]] = {
     "exponential": Exponential,
     "shifted-exponential": ShiftedExponential,
     "pareto": Pareto,
     "empirical": Empirical,
+    "trace": Trace,
 }
 
 
@@ -44,12 +47,17 @@ def anchor_latency(spec: str, folder: Path) -> str:
 def describe_latency(spec: str) -> str | None:
     """A sentence on what was read from the file in a spec, or None if it names no file."""
     name, arguments = _split(spec)
-    if LATENCIES[name] is not Empirical:
+    if not LATENCIES[name].reads_file:
         return None
-    model, column = Empirical.parse_with_column(arguments)
-    times = np.array(model.times)
+    file, model = Path(arguments.partition(",column=")[0]).name, LATENCIES[name].parse(arguments)
+    times = np.array(model.times)  # type: ignore[attr-defined]
     replied = times[np.isfinite(times)]
-    return (
-        f"Read {len(times):,} times from column {column} of {Path(arguments.partition(',column=')[0]).name}: "
-        f"{len(times) - len(replied):,} failed, and the median of the rest is {np.median(replied):.4g}."
+    figures = f"{times.size - len(replied):,} failed, and the median of the rest is {np.median(replied):.4g}."
+    if isinstance(model, Trace):
+        return f"Read {len(times):,} rounds of {times.shape[1]:,} workers from {file}: {figures}"
+    found = read_once(Empirical, read_times, arguments)[1]
+    ignored = (
+        f" Its rounds and workers are ignored, and times are drawn independently; trace:{file} replays them."
     )
+    notice = f"Read {len(times):,} times from column {found.column} of {file}: {figures}"
+    return notice + ignored if found.has_rounds else notice

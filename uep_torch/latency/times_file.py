@@ -5,11 +5,14 @@ refused. The table's form is found from its first lines, so that a long file is 
 """
 
 import collections
+import functools
 import json
+import multiprocessing
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..files import read_text
 from .reading import LineError, cells, columns, rows
@@ -18,18 +21,25 @@ from .reading.table import Table, find_table, split
 
 FORMAT_VERSION = 1
 MOST_MEGABYTES = 200
-_VERSION = re.compile(r"# uep-torch times, format (\d+)")
+_VERSION = re.compile(r"# uep-torch (?:times|trace), format (\d+)")
 #: A comment, but not a spreadsheet's error value, or a row or header that starts with a number sign.
 _COMMENT = re.compile(r'^\s*#(?!N/A|[A-Z/0]+[!?]|\d*[,;\t|]).*|\s+#\s(?!.*[,;|"]\s*\d).*')
 _RULE = re.compile(r"[ |+:]*[-=]{3}[ |+:=-]*|```\w*")
 
 
 class Times(NamedTuple):
-    """A file's times, the name or number of their column, and a warning for each guess."""
+    """What was read from a file.
 
-    values: list[float]
+    Attributes:
+        column: The name or the number of the column of times.
+        guesses: A warning for each guess.
+        has_rounds: The file also has columns for the round and the worker.
+    """
+
+    values: Any
     column: str
     guesses: list[str]
+    has_rounds: bool = False
 
 
 def format_times(times: Iterable[float]) -> str:
@@ -38,20 +48,51 @@ def format_times(times: Iterable[float]) -> str:
 
 def read_times(path: Path, column: str | int | None = None) -> Times:
     """Read a list of times, a column of a table, or a key of a log."""
+
+    def read(table: Table, guesses: list[str]) -> Times:
+        return Times(
+            *read_column(table, column, guesses), guesses, None not in columns.round_and_worker(table.names)
+        )
+
+    return read_table(path, read, json_too=True)
+
+
+def read_table(path: Path, read: Callable[[Table, list[str]], Times], *, json_too: bool = False) -> Times:
+    """Find the table in a file, and `read` it. Errors and guesses get the file's name."""
     text, guesses = read_text(path, most_megabytes=MOST_MEGABYTES), list[str]()
     if (ours := _VERSION.match(text)) and int(ours[1]) > FORMAT_VERSION:
         raise ValueError(f"{path} was saved by a newer uep-torch; upgrade to read it")
     try:
-        if listed := _json_list(text):
+        if json_too and (listed := _json_list(text)):
             return Times(cells.to_times(listed, [1] * len(listed), guesses, durations=False), "1", [])
         lines = _cleaned_lines(text)
         table = ("=" in text and read_log(lines, guesses)) or find_table(lines, guesses)
         if not table or not any(map(any, table.sample)):
             raise ValueError(f"{path} holds no times; write one number a line")
-        times, name = _read(_with_commented_header(table, text), column, guesses)
+        found = read(_with_commented_header(table, text), guesses)
     except LineError as error:
         raise ValueError(f"{path}, {error}") from None
-    return Times(times, name, [] if ours else [f"{path}, {guess}" for guess in guesses])
+    return found._replace(guesses=[] if ours else [f"{path}, {guess}" for guess in guesses])
+
+
+def read_once(kind: Any, read: Callable[[Path, str | None], Times], arguments: str) -> tuple[Any, Times]:
+    """The model of `FILE` or `FILE,column=NAME`, and the rest of what was read."""
+    path, _, column = arguments.partition(",column=")
+    if not path:
+        raise ValueError(f"this latency needs a file, as in '{kind.__name__.lower()}:times.csv'")
+    file = Path(path).expanduser()
+    version = (file.resolve(), file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None
+    return _read_version(kind, read, file, column or None, version)
+
+
+@functools.lru_cache(4)
+def _read_version(kind: Any, read: Any, path: Path, column: str | None, version: object) -> tuple[Any, Times]:
+    """Cached, because every run of a sweep names the same file. `version` changes when the file does."""
+    times = read(path, column)
+    if multiprocessing.parent_process() is None:  # a sweep's worker processes would repeat the warnings
+        for guess in times.guesses:
+            warnings.warn(guess, stacklevel=2)
+    return kind(times.values), times._replace(values=None)
 
 
 def _json_list(text: str) -> list[str]:
@@ -82,13 +123,22 @@ def _with_commented_header(table: Table, text: str) -> Table:
     return Table(table.lines, table.separator, names, table.start) if fits else table
 
 
-def _read(table: Table, column: str | int | None, guesses: list[str]) -> tuple[list[float], str]:
+def read_column(
+    table: Table, column: str | int | None, guesses: list[str], ignored: Collection[int] = ()
+) -> tuple[list[float], str]:
+    """The times in a table, and the name of their column. It is not guessed to be one of `ignored`."""
     first, names = [sample[0] for sample in table.sample], table.names
     listed, is_index = [cell for cell in first if cell], table.header[:1] == [""] and first[0]
-    is_list = len(table.sample[0]) == 1 < len(listed) and sum(map(bool, table.header)) < 2 and not is_index
+    sample = [[""] if i in ignored else each for i, each in enumerate(table.sample)]
+    is_list = (
+        not ignored
+        and len(table.sample[0]) == 1 < len(listed)
+        and sum(map(bool, table.header)) < 2
+        and not is_index
+    )
     if is_list and column is None and not any(map(cells.DATE.fullmatch, listed)):
         return cells.to_times(listed, [table.start] * len(listed), guesses, durations=False), "the only line"
-    index = columns.choose(table.sample, names, column, table.start - bool(table.header), guesses)
+    index = columns.choose(sample, names, column, table.start - bool(table.header), guesses)
     if table.header and column is None and not any([*names, *map(columns.names_a_time, table.header)]):
         doubt = f"the header does not line up with the rows; guessed that column {index + 1} holds the times"
         guesses.append(f"line {table.start - 1}: {doubt}; confirm it with column={index + 1}")
@@ -110,6 +160,8 @@ def _column(table: Table, index: int, guesses: list[str]) -> tuple[list[str], li
     """A column's cells, their line numbers, and by position the labels of rows that may be summaries."""
     names = [columns.words(name) for name in table.names]
     states = [i for i, name in enumerate(names) if i != index and rows.STATE_NAME.search(name)]
+    if any(rows.EXIT_NAME.search(names[i]) for i in states):  # alone, a signal may be something else
+        states += [i for i, name in enumerate(names) if name == "signal"]
     # Units may stand in the next column. Unless only a space is between, they matter only if they differ.
     after = {cell.lower() for sample in table.sample[index + 1 : index + 2] for cell in sample if cell}
     units = after & cells.UNITS.keys()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .arrivals import DRAW_RANGE, Arrivals
+from .arrivals import DRAW_RANGE, Arrivals, Drawn
 
 
 class WaitingRule:
@@ -21,18 +21,18 @@ class WaitingRule:
     def __init__(self, arrivals: Arrivals, deadline: float, quorum: int | None) -> None:
         self.arrivals, self.deadline = arrivals, deadline
         self.quorum = min(quorum or arrivals.workers, arrivals.workers)
-        self._draw_limit = functools.lru_cache(4096)(self._find_draw_limit)
+        self._draw_limit = functools.lru_cache(4096 * arrivals.is_fixed)(self._find_draw_limit)
+        self._needs_times = arrivals.slowed or arrivals.rounds is not None
 
     def _find_draw_limit(self, work: float) -> int:
         chance = self.arrivals.latency.cdf(np.array([self.deadline * self.arrivals.omega / work]))
         return math.ceil(chance[0] * DRAW_RANGE - 0.5)
 
-    def replies(
-        self, time_draws: Sequence[int], worker_draws: Sequence[int], work: Sequence[float] | None
-    ) -> list[int]:
+    def replies(self, draws: Drawn, work: Sequence[float] | None) -> list[int]:
         """The tasks whose replies count, ascending. The arguments are those of `Arrivals.times`."""
-        if self.arrivals.slowed or (work is not None and self.quorum < len(work)):
-            times = self.arrivals.times(time_draws, worker_draws, work)
+        time_draws = draws.time
+        if self._needs_times or (work is not None and self.quorum < len(work)):
+            times = self.arrivals.times(draws, work)
             order = np.lexsort((np.array(time_draws), times))[: self.quorum]  # the draws break ties at random
             return sorted(order[(times[order] <= self.deadline) & (times[order] < math.inf)].tolist())
         # A draw below F(deadline) is a time below the deadline, so no time has to be worked out.
@@ -48,7 +48,7 @@ class WaitingRule:
         """How long the server waits if it cannot decode everything. `times()` gives every task's time."""
         if len(replies) == self.quorum:
             return float(times()[replies].max())
-        if not self.arrivals.may_fail:
+        if self.arrivals.sure_replies == self.arrivals.workers:
             return float(self.deadline)
         last = max([time for time in times().tolist() if time < math.inf], default=0.0)
         return min(float(self.deadline), last)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import observing, sampling
+from ..coding.built_in_coders import ExactCoder
 from ..config import UEPConfig
 from ..product import approximate, require_capturable, sparsified
 from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
@@ -70,7 +71,7 @@ class BackwardPass:
         config = self.configs[kind]
         norms = self._gradient_norms(config) if piece is None else None
         # Workers' tasks must keep their sizes, and on a device, finding the zeros would make the host wait.
-        skip_zeros = a.is_cpu and type(a) is Tensor and not config.server.scheme.workers
+        skip_zeros = a.is_cpu and type(a) is Tensor and isinstance(config.server.coder, ExactCoder)
         if kind == WEIGHT_GRAD:
             return sampling.of_inner_indices(a, b, config.sample, seed, norms, skip_zeros=skip_zeros)
         examples = self.operation.geometry[0] if piece is None else len(a)
@@ -113,7 +114,7 @@ class BackwardPass:
     ) -> Tensor:
         """A convolution's gradient on the examples that it kept. Its products are added to `products`."""
         config = self.configs[kind]
-        if not config.server.scheme.workers:
+        if isinstance(config.server.coder, ExactCoder):
             if observing.observers:
                 products.append(observing.without_workers(kind, config.server.scheme.blocks, drawn.fraction))
             return self.operation.exact(kept, [kind])[0]

@@ -121,7 +121,8 @@ def _diagnose(
     summaries: Mapping[int, Summary], steps: Sequence[StepTimes], balance: str | None
 ) -> tuple[tuple[int, ...], str | None, str]:
     work = statistics.fmean(each.work for each in summaries.values())
-    parts = {rank: each.parts_for(work) for rank, each in summaries.items()}
+    pause = min(each.data for each in summaries.values())
+    parts = {rank: each.parts_for(work, pause) for rank, each in summaries.items()}
     totals = {rank: sum(each.values()) for rank, each in parts.items()}
     base = next(rank for rank, total in totals.items() if total == _quick(list(totals.values())))
     late = [rank for rank in totals if is_late(totals[rank], totals[base])]

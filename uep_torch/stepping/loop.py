@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from .. import torch_internals
 from ..checks import is_count
@@ -24,6 +25,7 @@ _BACKWARD = (
     "call backward() on each micro-batch before you ask for the next, and do not collect them with "
     "list(step) or add up their losses first"
 )
+_TO_THE_END = "Let the inner loop run to its end first; to skip a micro-batch, use continue"
 
 
 def steps(model: nn.Module | None, batches: Iterable[Any], *, accumulate: int, start: int = 0) -> Steps:
@@ -80,8 +82,9 @@ class Steps:
 
     def __init__(self, model: nn.Module | None, batches: Any, accumulate: int, start: int) -> None:
         self._model, self._batches, self._accumulate, self._start = model, batches, accumulate, start
-        self._wrappers, self._group = _wrappers_and_group(model)
-        self._rank, ranks = (self._group.rank(), self._group.size()) if self._group else (0, 1)
+        self._wrapper, self._group = _wrapper_and_group(model)
+        self._rank: int = self._group.rank() if self._group else 0
+        ranks = self._group.size() if self._group else 1
         self._is_shared = sources.is_shared(batches)
         if (
             self._is_shared
@@ -113,44 +116,51 @@ class Steps:
         else:
             source = sources.from_stream(self._batches, counters, self._accumulate)
         try:
-            for micro_batches in source:
-                with contextlib.closing(step := Step(self._run(micro_batches, counters.ranks))):
+            for number, micro_batches in enumerate(source):
+                step = Step(self._run(micro_batches, counters.ranks, is_first=number == 0))
+                with contextlib.closing(step), self._guarding_optimizers(step):
                     yield step
                 if not step.finished:
                     raise RuntimeError(
-                        "a step of uep.steps was left before its last micro-batch, so its gradients were not "
-                        "reduced, and the ranks' weights may now differ. Let the inner loop run to its end; "
-                        "to skip a micro-batch, use continue"
+                        f"a step of uep.steps was left before its last micro-batch, so its gradients were "
+                        f"not reduced. {_TO_THE_END}"
                     )
         finally:
             counters.leave_quietly("left", "queue")
 
-    def _settings(self) -> dict[str, int]:
-        loader, shared = self._batches, self._is_shared
-        sampler = loader.sampler if shared else None
-        return {
-            "accumulate": self._accumulate,
-            "start": self._start,
-            "kind of loader": shared + (shared and loader.num_workers > 0),
-            "batch_size": (loader.batch_size or 0) if shared else 0,
-            "length": hash((len(loader), len(loader.dataset), sampler.total_size))
-            if sampler is not None
-            else 0,
-            "sampler seed": (sampler.seed if sampler.shuffle else -1) if sampler is not None else 0,
-            "sampler epoch": sampler.epoch * sampler.shuffle if sampler is not None else 0,
-        }
+    def _guarding_optimizers(self, step: Step) -> contextlib.AbstractContextManager[object]:
+        """An update from gradients that are not reduced yet would differ from rank to rank."""
 
-    def _run(self, micro_batches: Iterator[Any], ranks: int) -> Generator[Any, None, None]:
+        def check(optimizer: torch.optim.Optimizer, *_: object) -> None:
+            if not step.finished and self._wrapper is not None:
+                own = set(self._wrapper.parameters())
+                if any(each in own for group in optimizer.param_groups for each in group["params"]):
+                    raise RuntimeError(
+                        f"optimizer.step() came before the last micro-batch of a step of uep.steps. "
+                        f"{_TO_THE_END}"
+                    )
+
+        return register_optimizer_step_pre_hook(check)
+
+    def _settings(self) -> dict[str, int]:
+        """What has to be the same on all ranks."""
+        names, values = ("kind of loader", "batch_size", "length", "sampler seed", "sampler epoch"), [0] * 5
+        if self._is_shared:
+            loader, sampler = self._batches, self._batches.sampler
+            length = hash((len(loader), len(loader.dataset), sampler.total_size))
+            shuffle = (sampler.seed, sampler.epoch) if sampler.shuffle else (-1, 0)
+            values = [1 + (loader.num_workers > 0), loader.batch_size or 0, length, *shuffle]
+        return {"accumulate": self._accumulate, "start": self._start, **dict(zip(names, values, strict=True))}
+
+    def _run(self, micro_batches: Iterator[Any], ranks: int, *, is_first: bool) -> Generator[Any, None, None]:
         """Yield a step's micro-batches, with the checks after each, and then reduce."""
         count, before = 0, _Gradients(self._model)
-        with contextlib.ExitStack() as stack:
-            for wrapper in self._wrappers:
-                stack.enter_context(reducing.accumulating(wrapper))
+        with contextlib.nullcontext() if self._wrapper is None else reducing.accumulating(self._wrapper):
+            collectives = torch_internals.collectives_in_all_groups()
             for batch in micro_batches:
-                collectives = self._collectives()
                 yield batch
                 count += 1
-                if self._collectives() != collectives:
+                if torch_internals.collectives_in_all_groups() != collectives:
                     raise RuntimeError(
                         "the inner loop of uep.steps used a collective. Ranks run different numbers of "
                         "micro-batches, so it would hang; move it after the inner loop"
@@ -164,17 +174,13 @@ class Steps:
                 if ranks > 1:
                     wait_for(self._device)  # or the host would run ahead of its device, and claim them all
         if count > 1 and self._model is not None and not before.have_changed():
-            warnings.warn(
-                f"no micro-batch of this step changed a gradient. Unless you skipped them, {_BACKWARD}",
-                stacklevel=2,
-            )
+            problem = f"no micro-batch of this step changed a gradient. Unless you skipped them, {_BACKWARD}"
+            if is_first:
+                raise RuntimeError(problem)
+            warnings.warn(problem, stacklevel=2)
         del before
-        for wrapper in self._wrappers:
-            reducing.reduce_gradients(wrapper)
-
-    def _collectives(self) -> list[int]:
-        groups = (self._group, distributed.group.WORLD) if self._group else ()
-        return [torch_internals.collectives_started(group) for group in groups]
+        if self._wrapper is not None:
+            reducing.reduce_gradients(self._wrapper)
 
 
 class Step:
@@ -216,7 +222,7 @@ def wait_for(device: torch.device) -> None:
     """Wait until an accelerator has done all that it has been given."""
     if device.type != "cpu":
         event = torch.Event(device)
-        event.record()
+        event.record(torch.accelerator.current_stream(device))
         event.synchronize()
 
 
@@ -229,10 +235,10 @@ def _device_of(model: nn.Module | None) -> torch.device:
     return device if device is not None and in_use else torch.device("cpu")
 
 
-def _wrappers_and_group(model: nn.Module | None) -> tuple[list[DistributedDataParallel], Any]:
+def _wrapper_and_group(model: nn.Module | None) -> tuple[DistributedDataParallel | None, Any]:
     world = distributed.group.WORLD if distributed.is_available() else None
     if model is None:
-        return [], world
+        return None, world
     if not isinstance(model, nn.Module):
         raise TypeError(f"uep.steps takes the DDP model or None first, not a {type(model).__name__}")
     if found := waits_for_other_ranks(model):
@@ -243,17 +249,19 @@ def _wrappers_and_group(model: nn.Module | None) -> tuple[list[DistributedDataPa
             "uep.steps needs the DistributedDataParallel wrapper, and not the module inside it. If your loop "
             "reduces the gradients itself, pass None"
         )
-    for wrapper in wrappers:
-        if wrapper.static_graph:
-            raise ValueError(
-                "uep.steps needs no_sync, which static_graph=True does not allow; drop that argument"
-            )
-        if (
-            torch_internals.reduces_by_itself(wrapper)
-            or wrapper.process_group is not wrappers[0].process_group
-        ):
-            raise ValueError(
-                "uep.steps needs DDP's usual reducer, and one process group; drop the Python reducer, "
-                "delay_all_reduce_named_params or the second group"
-            )
-    return wrappers, wrappers[0].process_group if wrappers else world
+    if not wrappers:
+        return None, world
+    wrapper, *others = wrappers
+    if others:
+        raise ValueError(
+            "uep.steps takes one DistributedDataParallel wrapper; wrap the modules together in one"
+        )
+    if wrapper.static_graph:
+        raise ValueError(
+            "uep.steps needs no_sync, which static_graph=True does not allow; drop that argument"
+        )
+    if torch_internals.reduces_by_itself(wrapper):
+        raise ValueError(
+            "uep.steps needs DDP's usual reducer; drop the Python reducer or delay_all_reduce_named_params"
+        )
+    return wrapper, wrapper.process_group

@@ -201,6 +201,11 @@ class DaskBackend(Backend):
         self, operands: tuple[Tensor, Tensor], server: Server, plan: Plan, *, give_up: float | None = None
     ) -> tuple[Codec, Round]:
         """Run a product's tasks under the waiting rule. With `give_up`, wait that long for all of them."""
+        if server.scheme.assigns_workers and not (self._inject_delays or give_up):
+            raise ClusterError(
+                "this scheme assigns tasks to workers of a latency model, and Dask chooses real workers by "
+                "itself; inject the delays (inject_delays=True, or --inject-delays), or use another backend"
+            )
         dispatcher = self._connected()
         dispatcher.wait_until_ready()
         start = time.monotonic()

@@ -32,6 +32,7 @@ class Slices(Partition):
         self.sizes = settings.class_sizes if ranked else (self.blocks,)
         self.shares = settings.class_shares if ranked else None
         self.edges = functools.lru_cache(256)(self._find_edges)
+        self._sizes = functools.lru_cache(256)(lambda length: np.diff(self.edges(length)))
         self._spans = functools.lru_cache(4096)(lambda length, blocks: spans(self.edges(length), blocks))
 
     def _find_edges(self, length: int) -> list[int]:
@@ -68,10 +69,21 @@ class Slices(Partition):
             result.addmm_(a[:, start:stop], b[start:stop])
         return result
 
+    def index_weights(
+        self, a: Tensor, b: Tensor, blocks: tuple[int, ...], gains: np.ndarray | None
+    ) -> Tensor:
+        """(n,) each inner index's weight in what `multiply` gives."""
+        of_blocks = np.zeros(self.blocks)
+        of_blocks[list(blocks)] = 1 if gains is None else gains[list(blocks)]
+        in_order = kernels.upload(of_blocks.repeat(self._sizes(len(b))), b)
+        if not self.ranked:
+            return in_order
+        return torch.empty_like(in_order).index_copy_(0, kernels.inner_order(a, b, self.norm), in_order)
+
     def cut(self, a: Tensor, b: Tensor) -> Cut:
         n = a.shape[1]
         order = kernels.inner_order(a, b, self.norm) if self.ranked else torch.arange(n, device=a.device)
-        return _SliceCut(InnerOperands(a, b), order, np.diff(self.edges(n)))
+        return _SliceCut(InnerOperands(a, b), order, self._sizes(n))
 
 
 class _SliceCut(Cut):

@@ -14,6 +14,8 @@ from ..scheme import Scheme
 class Exact(Scheme):
     """No workers, no wait and no loss."""
 
+    gradient_code = True
+
     @classmethod
     def default_workers(cls, blocks: int) -> int:
         return 0

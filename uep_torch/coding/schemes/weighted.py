@@ -29,8 +29,7 @@ class Weighted(Sampler):
     def workers_wanted(cls, workers: int, blocks: int) -> str | None:
         return f"at least {blocks}" if workers < blocks else None
 
-    def make_copies(self, a: Tensor, b: Tensor) -> Copies:
-        """The copies of the inner indices of `a @ b`."""
+    def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
         order, weight = kernels.ranked_inner_weights(a, b)
         total = self.workers * self.slots(len(order))
         if isinstance(weight, Tensor):
@@ -41,10 +40,10 @@ class Weighted(Sampler):
 
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, None]:
         # Ranked as the caller holds them, so that rounding cannot differ from the simulation's.
-        return self.inner_tasks(a, b, self.make_copies(*flip(a, b, plan))), None
+        return self.inner_tasks(a, b, self.make_copies(*flip(a, b, plan), plan)), None
 
     def estimate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
-        return self.inner_estimate(a, b, self.make_copies(a, b), outcome)
+        return self.inner_estimate(a, b, self.make_copies(a, b, outcome.plan), outcome)
 
 
 def _edges_on_host(weight: np.ndarray, total: int, most: int) -> np.ndarray:

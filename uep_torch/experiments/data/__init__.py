@@ -6,7 +6,9 @@ import functools
 import importlib
 from pathlib import Path
 
+from ...tasks import OWN_TASKS
 from ..errors import UserError
+from . import own
 from .base import Dataset, Split
 
 __all__ = ["Dataset", "Split", "load"]
@@ -14,6 +16,8 @@ __all__ = ["Dataset", "Split", "load"]
 
 @functools.lru_cache(1)  # the runs of a comparison share one copy
 def load(task: str, data_dir: str | None, offline: bool) -> Dataset:
+    if task in OWN_TASKS:
+        return own.load(task)
     folder = None if data_dir is None else Path(data_dir)
     if folder and folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file; give --data-dir the folder that holds the data")

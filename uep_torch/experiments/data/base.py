@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -17,6 +17,13 @@ class Split(NamedTuple):
     images: Tensor
     labels: Tensor
 
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def loaded(self) -> Split:
+        return self
+
     def part(self, index: slice | Tensor) -> Split:
         return Split(self.images[index], self.labels[index])
 
@@ -25,7 +32,7 @@ class Split(NamedTuple):
 
 
 class Dataset(NamedTuple):
-    """A training split and a test split.
+    """A training split and a test split, each a `Split` or a user's `OwnSplit`.
 
     Attributes:
         name: What `summary.json` calls it.
@@ -34,8 +41,8 @@ class Dataset(NamedTuple):
     """
 
     name: str
-    train: Split
-    test: Split
+    train: Any
+    test: Any
     epoch_images: int
     notice: str | None = None
 

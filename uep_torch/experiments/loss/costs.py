@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import statistics
 from typing import NamedTuple
@@ -39,10 +40,11 @@ def measure_costs(a: Tensor, b: Tensor, config: UEPConfig, trials: int) -> Costs
     workers, built = config.server.scheme.workers, min(trials, _BUILT)
     if not workers:
         return Costs(0, 0.0, 0.0, 0.0, 0.0)
+    config = dataclasses.replace(config, tmax=math.inf) if config.tmax < math.inf else config
     work, sent, received, needed = 0, 0, 0, []
     for seed in range(trials):
         sample, server, plan = prepare(a, b, config, seed=seed)
-        needed.append(simulate_outcome(server.with_deadline(math.inf), plan).needed or 0)
+        needed.append(simulate_outcome(server, plan).needed or 0)
         tasks = Codec(sample.a, sample.b, server.coder, plan).tasks if seed < built else None
         for batch in tasks.batches(range(workers)) if tasks else ():
             count, left, right = len(batch.workers), batch.left[0], batch.right[0]

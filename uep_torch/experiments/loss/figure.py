@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import naming, report
+from ..output import Output
 from ..report import Record
 from ..settings import Settings
 from .costs import Costs, measure_costs
@@ -25,6 +26,10 @@ FORMAT_VERSION = 1
 _MOST_COUNTS = 41
 #: The loss axis is linear up to here, so that it can show zero, and logarithmic above.
 _LINEAR_BELOW = 0.01
+#: Losses below this get a second row of panels, with a logarithmic axis. They may be only rounding errors.
+_ROUNDING = 1e-3
+#: A plain float32 product's own loss is below this, so smaller ones call for no second row.
+_NEGLIGIBLE = 1e-12
 
 
 class Result(NamedTuple):
@@ -45,28 +50,31 @@ def run(
     deadlines: Sequence[float] | None,
     trials: int,
     about: str,
-    out: Path,
+    output: Output,
 ) -> list[Record]:
-    """Measure every contender, write `loss.csv` and `loss.png`, and return the lines of the table of costs.
+    """Measure every contender, write the CSV and the picture, and return the lines of the table of costs.
 
     Args:
         swept: The settings that were given several values.
         about: What the matrices are, for the picture's title.
     """
     named = _distinct(contenders, swept)
-    labels, common = report.legend_labels([w for w, _ in named], [naming.ignored(s) for _, s in named])
+    labels, common = report.legend_labels(
+        [naming.spoken(s, w) for w, s in named], [naming.ignored(s) for _, s in named]
+    )
     configs = [settings.config() for _, settings in named]
     deadlines = sorted(set(deadlines or default_deadlines(a, b, configs)))
     most_workers, results = max(1, *(config.server.scheme.workers for config in configs)), []
     with tqdm(desc="trials", total=trials * len(named), smoothing=0) as bar, torch.random.fork_rng([]):
         for label, (_, settings), config in zip(labels, named, configs, strict=True):
             torch.default_generator.manual_seed(settings.seed + 1)  # the matrices were drawn from the seed
-            last = config.server.scheme.workers or most_workers
-            counts = np.unique(np.linspace(0, last, _MOST_COUNTS).round().astype(int)).tolist()
+            with torch.random.fork_rng([]):
+                costs = measure_costs(a, b, config, trials)
+            counts = _counts(costs.workers or most_workers, costs.replies_needed)
             curves = measure_curves(
                 a, b, config, counts=counts, deadlines=deadlines, trials=trials, after_each=bar.update
             )
-            results.append(Result(label, settings, measure_costs(a, b, config, trials), curves))
+            results.append(Result(label, settings, costs, curves))
     figure = plot(results)
     report.set_title(
         figure,
@@ -75,12 +83,36 @@ def run(
     )
     names = ["-".join(words.values()) for words, _ in named]
     rows = [row for name, result in zip(names, results, strict=True) for row in _rows(name, result, trials)]
-    if moved := report.save_results(rows, out / "loss.csv", figure, out / "loss.png"):
+    if moved := report.save_results(rows, output.table("loss"), figure, output.picture("loss")):
         print(moved)
     if any(r.curves[1].closed_form is not None and c.server.coder.part_count > 1 and c.partition == "cxr"
            for r, c in zip(results, configs, strict=True)):  # fmt: skip
         print("The closed forms for cxr take the blocks as uncorrelated, so they may miss the points.")
+    if notice := _hidden_rounding(results):
+        print(notice)
     return [_line(result) for result in results]
+
+
+def _counts(workers: int, needed: float) -> list[int]:
+    """The numbers of replies in a curve. They include those around the number that a code needs."""
+    around = np.arange(math.floor(needed) - 1, math.ceil(needed) + 1).clip(0, workers)
+    return np.union1d(np.linspace(0, workers, _MOST_COUNTS).round().astype(int), around).tolist()
+
+
+def _hidden_rounding(results: Sequence[Result]) -> str | None:
+    """A notice, if losses that are only rounding errors are not measured alike."""
+    nearly_exact = [each for each in results if each.costs.workers and each.curves[0].loss.min() < _ROUNDING]
+    hidden = [
+        each.label
+        for each in nearly_exact
+        if each.settings.backend == "simulated" and each.settings.config().server.coder.hides_rounding
+    ]
+    if not 0 < len(hidden) < len(nearly_exact):
+        return None
+    return (
+        f"The simulated backend does not decode {'; '.join(hidden)}, so its least losses leave out rounding "
+        "errors that the other codes' include. To rank those, add --backend coded."
+    )
 
 
 def _distinct(contenders: Sequence[Settings], swept: Sequence[str]) -> list[tuple[dict[str, str], Settings]]:
@@ -94,22 +126,35 @@ def _distinct(contenders: Sequence[Settings], swept: Sequence[str]) -> list[tupl
 
 
 def plot(results: Sequence[Result]) -> Figure:
-    figure, panels = report.panels(2, 2, sharey=True)
-    figure.set_size_inches(10, 5)
+    losses = np.concatenate([curve.loss for result in results for curve in result.curves])
+    small = losses[(losses > _NEGLIGIBLE) & (losses < _ROUNDING)]
+    figure, panels = report.panels(4 if len(small) else 2, 2, sharey="row", sharex="col")
+    figure.set_size_inches(10, 7.5 if len(small) else 5)
     styles = report.styles([result.settings.scheme for result in results])
     for result, style in zip(results, styles, strict=True):
-        for axes, curve in zip(panels, result.curves, strict=True):
+        for axes, curve in zip(panels[2:], result.curves, strict=False):
+            axes.plot(
+                curve.x, np.where(curve.loss > 0, curve.loss, np.nan), **style, linewidth=0.7, markersize=5
+            )
+        for axes, curve in zip(panels, result.curves, strict=False):
             thin = {**style, "linewidth": 0.7, "markersize": 5, "capsize": 2}
             axes.errorbar(curve.x, curve.loss, curve.error, label=result.label, **thin)
             if curve.closed_form is not None:
                 axes.plot(curve.x, curve.closed_form, **{**style, "marker": ""}, linewidth=3, alpha=0.35)
-    panels[0].set(xlabel="replies", ylabel="loss, ‖Ĉ − C‖² / ‖C‖²")
+    if len(small):
+        panels[2].set(
+            yscale="log",
+            ylabel="small losses; zero is not drawn",
+            ylim=(losses[losses > 0].min() / 10, _LINEAR_BELOW),
+        )
+    panels[-2].set(xlabel="replies")
+    panels[0].set(ylabel="loss, ‖Ĉ − C‖² / ‖C‖²")
     panels[0].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     panels[0].set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.5)
     panels[0].yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     highest = max(np.nan_to_num(c.loss + c.error, posinf=0).max() for r in results for c in r.curves)
     panels[0].set_ylim(-_LINEAR_BELOW / 10, 1.5 * max(1, highest))
-    panels[1].set(xlabel="deadline, in the latency's units")
+    panels[-1].set(xlabel="deadline, in the latency's units")
     return figure
 
 
@@ -141,5 +186,5 @@ def _line(result: Result) -> Record:
         "bytes sent": f"{costs.bytes_sent:,.0f}",
         "bytes received": f"{costs.bytes_received:,.0f}",
         "replies needed": f"{costs.replies_needed:.1f}",
-        "final loss": f"{round(result.curves[0].loss[-1], 6):.3g}",
+        "final loss": f"{result.curves[0].loss[-1]:.3g}",
     }

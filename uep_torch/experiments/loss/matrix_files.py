@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...checks import is_out_of_memory
 from ..errors import UserError
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth")
@@ -62,7 +64,12 @@ def _contents(path: Path) -> dict[str, Any]:
         loaded = _load(path)
     except UserError:
         raise
-    except Exception:  # a damaged or foreign file can raise nearly anything
+    except Exception as error:  # a damaged or foreign file can raise nearly anything
+        # NumPy's error has the shape that the file claims. One far past the limit is damage, and no matrix.
+        if is_out_of_memory(error) and math.prod(getattr(error, "shape", ())) <= MOST_MEGABYTES * 10**6:
+            raise UserError(
+                f"memory ran out while reading {path}; free some, or use smaller matrices"
+            ) from None
         raise UserError(
             f"{path} is damaged, or holds Python objects, which are not loaded because they could run code; "
             "save plain arrays with numpy.save, or plain tensors with torch.save"

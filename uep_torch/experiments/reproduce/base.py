@@ -11,15 +11,17 @@ import numpy as np
 
 from ...registry import BUILT_IN
 from .. import report
+from ..output import Output
 from ..report import Record
 
 #: The colours of curves that are not schemes, such as classes. No built-in scheme has one of them.
-_OTHER_CURVES = ("navy", "goldenrod", "teal")
+_OTHER_CURVES = ("#004488", "#DDAA33", "#BB5566")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     out: Path
+    format: str = "png"
     quick: bool = False
     jobs: int = 1
     seeds: int = 10
@@ -27,6 +29,11 @@ class Options:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     #: The CIFAR-10 runs to make, or none for all.
     schemes: Sequence[str] = ()
+    #: The file of the one picture, if the user has named it.
+    file: Path | None = None
+
+    def picture(self, name: str) -> Path:
+        return Output(self.out, self.format, self.file).picture(name)
 
 
 class Curve(NamedTuple):
@@ -70,7 +77,7 @@ def publish(
         ]
         if len(found := curve.gaps()):
             gaps.append({**which, "points": len(found), "mean gap": found.mean(), "largest gap": found.max()})
-    report.save(figure, options.out / f"{name}.png")
+    report.save(figure, options.picture(name))
     report.write_csv(options.out / f"{name}.csv", rows)
     report.write_csv(options.out / f"{name}-gaps.csv", gaps)
     return gaps

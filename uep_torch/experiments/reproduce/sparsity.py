@@ -18,16 +18,20 @@ from .mnist import whole_mnist
 from .points import paper_points
 
 THRESHOLDS = {"gradients": 1e-5, "weights": 1e-4, "inputs": 1e-4}
+#: Not the text's: an epoch and a threshold at which the gradients match. They were found by searching.
+SEARCHED_EPOCH, SEARCHED_THRESHOLD = 2, 1e-4
+_SEARCHED = "in epoch 2, at 1e-4 (found by searching)"
 
 
 def table(options: Options) -> list[Record]:
     dataset, settings = whole_mnist(options), Settings.of(scheme="exact", **options.settings)
     with torch.random.fork_rng([]):
         seeds = range(1 if options.quick else options.seeds)
-        taken = [
-            operands_at(Trainer(settings.replace(seed=s), dataset), 20 if options.quick else PAPERS_STEP)
-            for s in seeds
-        ]
+        settings, step = (settings.replace(epoch_steps=21), 20) if options.quick else (settings, PAPERS_STEP)
+        taken, later = (
+            [operands_at(Trainer(settings.replace(seed=s), dataset), step, epoch) for s in seeds]
+            for epoch in (1, SEARCHED_EPOCH)
+        )
     figure, axes = report.panels(9, 3)
     records = []
     for panel, (kind, layer) in zip(axes, itertools.product(THRESHOLDS, (1, 2, 3)), strict=True):
@@ -39,6 +43,8 @@ def table(options: Options) -> list[Record]:
         )
         paper = paper_points("sparsity", "layer", "sparsity", operand=kind).get(layer)
         gap = None if paper is None else abs(sparsity - paper)
+        sizes = torch.cat([each[kind, layer].flatten() for each in later]).abs()
+        searched = float((sizes <= SEARCHED_THRESHOLD).float().mean()) if kind == "gradients" else ""
         records.append(
             {
                 "operand": kind,
@@ -46,6 +52,7 @@ def table(options: Options) -> list[Record]:
                 "sparsity": sparsity,
                 "paper": paper,
                 "gap": gap,
+                _SEARCHED: searched,
                 "mean": fit.mean,
                 "deviation": fit.stdev,
             }
@@ -56,8 +63,8 @@ def table(options: Options) -> list[Record]:
             f"{kind} {layer}: {sparsity:.2%} zero" + (f" (paper {paper:.2%})" if paper else ""), size="medium"
         )
         panel.locator_params(axis="x", nbins=4)
-    report.save(figure, options.out / "sparsity.png")
+    report.save(figure, options.picture("sparsity"))
     report.write_csv(options.out / "sparsity.csv", records)
-    gaps: list[Record] = [dict(itertools.islice(each.items(), 5)) for each in records if each["paper"]]
+    gaps: list[Record] = [dict(itertools.islice(each.items(), 6)) for each in records if each["paper"]]
     report.write_csv(options.out / "sparsity-gaps.csv", gaps)
     return gaps

@@ -2,57 +2,76 @@
 
 from __future__ import annotations
 
+import operator
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...tasks import OWN_TASKS
 from .. import naming, report
+from ..errors import UserError
+from ..output import Output
 from ..report import Record
 from ..settings import Settings
 from ..training.inputs import Inputs
 from ..training.run_folder import Row
+from ..training.trainer import Trainer
 from .grid import Cell
 from .parallel import folder_of, run_all
 
 SMOOTHING = 50
+_TARGETS = (0.8, 0.9)
 #: What the table shows for the times of `exact`.
 _NO_TIME = "no workers"
 
 
-def run(cells: Sequence[Cell], targets: Sequence[float], out: Path, jobs: int) -> list[Record]:
-    """Finish every run, write `results.csv` and `compare.png`, and return the table's lines."""
+def run(cells: Sequence[Cell], targets: Sequence[float] | None, output: Output, jobs: int) -> list[Record]:
+    """Finish every run, write the CSV and the picture, and return the table's lines.
+
+    Args:
+        targets: The accuracies to reach, or the losses if there are no class labels.
+    """
     inputs = [Inputs.read(cell.first) for cell in cells]
     for notice in dict.fromkeys(notice for each in inputs for notice in each.notices()):
         print(notice)
+    if len({cell.first.level for cell in cells if cell.first.waits}) > 1:
+        print(
+            "The simulated times of the two levels cannot be compared: a step's tasks differ in size and "
+            "number."
+        )
+    has_labels = cells[0].first.task not in OWN_TASKS or Trainer(cells[0].first, inputs[0].dataset).has_labels
+    what, targets = "accuracy" if has_labels else "loss", targets or (_TARGETS if has_labels else ())
+    if has_labels and not all(0 < target <= 1 for target in targets):
+        raise UserError(f"--targets must be accuracies from 0 to 1, not {targets}")
     run_all([run for cell in cells for run in cell.runs.values()], jobs, "runs")
     logs = [[folder_of(run).read_rows() for run in cell.runs.values()] for cell in cells]
     lines, records = [], []
     for cell, by_seed in zip(cells, logs, strict=True):
         pairs = zip(cell.runs.values(), by_seed, strict=True)
-        found = [_record(cell.title, run, rows, targets) for run, rows in pairs]
-        lines.append(_line(cell, found, targets))
+        found = [_record(cell.title, run, rows, targets, what) for run, rows in pairs]
+        lines.append(_line(cell, found, targets, what))
         records += found
-    if moved := report.save_results(records, out / "results.csv", plot(cells, logs), out / "compare.png"):
+    figure = plot(cells, logs, what)
+    if moved := report.save_results(records, output.table("results"), figure, output.picture("compare")):
         print(moved)
     return lines
 
 
-def plot(cells: Sequence[Cell], logs: Sequence[list[list[Row]]]) -> Figure:
-    """Accuracy against steps and against simulated time, from each cell's rows by seed."""
+def plot(cells: Sequence[Cell], logs: Sequence[list[list[Row]]], what: str = "accuracy") -> Figure:
+    """The accuracy or the loss against steps and against simulated time, from each cell's rows by seed."""
     figure, (by_step, by_time) = report.panels(2, 2)
     figure.set_size_inches(10, 5)
-    by_step.set(xlabel="step", ylabel=f"training accuracy, last {SMOOTHING} steps")
-    by_time.set(xlabel="simulated time", ylabel=_held_out(cells[0].first).replace("_", " "))
+    by_step.set(xlabel="step", ylabel=f"training {what}, last {SMOOTHING} steps")
+    by_time.set(xlabel="simulated time", ylabel=_held_out(cells[0].first, what).replace("_", " "))
     labels, common = _labels(cells)
     styles = report.styles([cell.first.scheme for cell in cells])
     for cell, by_seed, label, style in zip(cells, logs, labels, styles, strict=True):
-        steps, accuracies = _curves(by_seed, "step", "train_accuracy")
+        steps, accuracies = _curves(by_seed, "step", f"train_{what}")
         _draw(by_step, steps, np.array([report.smooth(each, SMOOTHING) for each in accuracies]), style, label)
-        times, accuracies = _curves(by_seed, "simulated_time", _held_out(cell.first))
+        times, accuracies = _curves(by_seed, "simulated_time", _held_out(cell.first, what))
         if cell.first.waits:
             _draw(by_time, times, accuracies, style)
         elif len(times):
@@ -60,7 +79,7 @@ def plot(cells: Sequence[Cell], logs: Sequence[list[list[Row]]]) -> Figure:
                 accuracies[:, -1].mean(), color=style["color"], linestyle=style["linestyle"], lw=1
             )
     if not all(cell.first.waits for cell in cells):
-        note = "Horizontal line: the final accuracy of exact, which has\nno workers and so no simulated time"
+        note = f"Horizontal line: the final {what} of exact, which has\nno workers and so no simulated time"
         by_time.set_title(note, fontsize="small")
     if any(rows[-1]["simulated_time"] for by_seed in logs for rows in by_seed):
         report.log_time(by_time)
@@ -73,7 +92,9 @@ def plot(cells: Sequence[Cell], logs: Sequence[list[list[Row]]]) -> Figure:
 def _labels(cells: Sequence[Cell]) -> tuple[list[str], str]:
     """The legend's labels, and the settings that they leave out. A baseline keeps its own title."""
     own = [cell for cell in cells if cell.words]
-    short, common = report.legend_labels([c.words for c in own], [naming.ignored(c.first) for c in own])
+    short, common = report.legend_labels(
+        [naming.spoken(c.first, c.words) for c in own], [naming.ignored(c.first) for c in own]
+    )
     by_title = {cell.title: label for cell, label in zip(own, short, strict=True)}
     return [by_title.get(cell.title, cell.title) for cell in cells], common
 
@@ -86,8 +107,8 @@ def _draw(axes: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any], label:
         axes.fill_between(x, mean - deviation, mean + deviation, color=style["color"], alpha=0.15, lw=0)
 
 
-def _held_out(run: Settings) -> str:
-    return "validation_accuracy" if run.validation else "test_accuracy"
+def _held_out(run: Settings, what: str) -> str:
+    return f"{'validation' if run.validation else 'test'}_{what}"
 
 
 def _curves(logs: list[list[Row]], x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
@@ -98,11 +119,12 @@ def _curves(logs: list[list[Row]], x: str, y: str) -> tuple[np.ndarray, np.ndarr
     return points[..., 0].mean(0), points[..., 1]
 
 
-def _record(name: str, run: Settings, rows: list[Row], targets: Sequence[float]) -> Record:
-    held_out = _held_out(run)
+def _record(name: str, run: Settings, rows: list[Row], targets: Sequence[float], what: str) -> Record:
+    held_out, reaches = _held_out(run, what), operator.ge if what == "accuracy" else operator.le
     times = {
         f"time_to_{target:g}": next(
-            (row["simulated_time"] for row in rows if row.get(held_out, 0) >= target), None
+            (row["simulated_time"] for row in rows if held_out in row and reaches(row[held_out], target)),
+            None,
         )
         for target in targets
     }
@@ -115,7 +137,7 @@ def _record(name: str, run: Settings, rows: list[Row], targets: Sequence[float])
     }
 
 
-def _line(cell: Cell, seeds: list[Record], targets: Sequence[float]) -> Record:
+def _line(cell: Cell, seeds: list[Record], targets: Sequence[float], what: str) -> Record:
     sound = [seed for seed in seeds if seed["status"] != "diverged"]
 
     def column(key: str, form: str) -> str:
@@ -130,8 +152,10 @@ def _line(cell: Cell, seeds: list[Record], targets: Sequence[float]) -> Record:
         "run": cell.title,
         "seeds": str(len(sound))
         + (f" (+{len(seeds) - len(sound)} diverged)" if len(sound) < len(seeds) else ""),
-        "test accuracy": column("test_accuracy", ".3f"),
-        "train accuracy": column("train_accuracy", ".3f"),
+        **{
+            f"{split} {what}": column(f"{split}_{what}", ".3f" if what == "accuracy" else ".3g")
+            for split in ("test", "train")
+        },
         "recovered": f"{statistics.fmean(seed['recovered'] for seed in seeds):.1%}",
         **times,
     }

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import naming
-from ..settings import Settings
+from ..settings import STEP_LEVEL, Settings
 from . import combinations
 from .combinations import Axes
 from .parallel import folder_of, placed
@@ -52,7 +52,8 @@ def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) 
     swept, points = combinations.swept(axes), combinations.combinations(values, axes)
     wanted: list[tuple[str | None, dict[str, Any]]] = [(None, point) for point in points]
     for (title, fields), point in itertools.product(BASELINES.items() if baselines else (), points):
-        if not (fields.get("encoding") == "factored" and point.get("partition") == "cxr"):
+        cuts_inner = point.get("partition") == "cxr" or point.get("level") == STEP_LEVEL
+        if not (fields.get("encoding") == "factored" and cuts_inner):
             wanted.append((title, {**point, **fields}))
     built = combinations.build_each([point for _, point in wanted])
     found: dict[str, Cell] = {}
@@ -64,7 +65,11 @@ def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) 
         first = runs.setdefault(settings.seed, _placed(settings, out / name, swept))
         naming.require_same_latency(first, settings)
         words = naming.parts(settings, swept)
-        rest = [words[key] for key in swept if key in words and key not in BASELINES.get(baseline or "", ())]
+        rest = [
+            naming.spoken(settings, words)[key]
+            for key in swept
+            if key in words and key not in BASELINES.get(baseline or "", ())
+        ]
         found[name] = Cell(", ".join([baseline, *rest]), runs, {}) if baseline else Cell(name, runs, words)
     return list(found.values())
 

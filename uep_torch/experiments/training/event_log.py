@@ -28,6 +28,7 @@ from .run_folder import Row
 
 #: A point is the mean of this many steps. Single batches are noisy, and writing each would slow a run.
 STEPS_A_POINT = 10
+_BY_TIME = "by_simulated_time"
 _HELD_OUT = ("test", "validation")
 #: TensorBoard's steps are integers, and its web page represents them exactly only up to this one.
 _LAST_STEP = 2**53
@@ -39,7 +40,9 @@ class EventLog:
     def __init__(self, folder: Path, settings: Settings) -> None:
         earlier = sorted(folder.glob("events.out.tfevents.*"))
         events = (event for path in earlier for event in LegacyEventFileLoader(str(path)).Load())
-        self.to_skip = collections.Counter(value.tag for event in events for value in event.summary.value)
+        points = ((event.step, value.tag) for event in events for value in event.summary.value)
+        # Earlier releases also wrote points at a simulated time of zero.
+        self.to_skip = collections.Counter(tag for at, tag in points if at or not tag.startswith(_BY_TIME))
         # TensorBoard reads a folder's files in the order of their names, which start with a time.
         stamps = [int(stamp) + 1 for path in earlier if (stamp := path.name.split(".")[3]).isdecimal()]
         path = folder / f"events.out.tfevents.{max([int(time.time()), *stamps])}.uep"
@@ -64,26 +67,28 @@ class EventLog:
         """Log whole epochs of rows."""
         for epoch, group in itertools.groupby(rows, lambda row: row["epoch"]):
             steps = list(group)
-            names = [name for name in steps[0] if name.startswith("train_") or name.endswith(QUANTITIES)]
+            columns = dict.fromkeys(name for row in steps for name in row)  # a layer may rest in some steps
+            names = [name for name in columns if name.startswith("train_") or name.endswith(QUANTITIES)]
             for start in range(0, len(steps), STEPS_A_POINT):
                 some = steps[start : start + STEPS_A_POINT]
-                means = {_tag(name): statistics.fmean([row[name] for row in some]) for name in names}
+                found = {name: [row[name] for row in some if name in row] for name in names}
+                means = {_tag(name): statistics.fmean(values) for name, values in found.items() if values}
                 self._scalars({**means, "time/simulated": some[-1]["simulated_time"]}, some[-1]["step"])
             for row in steps:
                 self._evaluation(row)
-            self._scalars(
-                {"by_epoch/train_accuracy": statistics.fmean(r["train_accuracy"] for r in steps)}, epoch
-            )
+            main = "train_accuracy" if "train_accuracy" in columns else "train_loss"
+            self._scalars({f"by_epoch/{main}": statistics.fmean(row[main] for row in steps)}, epoch)
         self.writer.flush()
 
     def _evaluation(self, row: Row) -> None:
         for split in _HELD_OUT:
-            if (accuracy := row.get(f"{split}_accuracy")) is not None:
-                self._scalars(
-                    {f"accuracy/{split}": accuracy, f"loss/{split}": row[f"{split}_loss"]}, row["step"]
-                )
-                if row["simulated_time"] <= _LAST_STEP:
-                    self._scalars({f"by_simulated_time/{split}_accuracy": accuracy}, row["simulated_time"])
+            found = {what: row[name] for what in ("accuracy", "loss") if (name := f"{split}_{what}") in row}
+            if found:
+                self._scalars({f"{what}/{split}": value for what, value in found.items()}, row["step"])
+                # With no workers no time passes, and all points would make one spike at zero.
+                if 0.5 < row["simulated_time"] <= _LAST_STEP:
+                    main = next(iter(found))
+                    self._scalars({f"{_BY_TIME}/{split}_{main}": found[main]}, row["simulated_time"])
 
     def _scalars(self, values: dict[str, float], step: float) -> None:
         self._add([Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()], round(step))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 from ...checks import missing_device
 from ...config import UEPConfig
 from ...latency.specs import describe_latency
+from ...registry import BUILT_IN_SINCE
 from .. import data, naming, plugins
 from ..errors import UserError
 from ..settings import CLUSTER, Settings
@@ -39,16 +39,23 @@ class Inputs:
         dataset, config = data.load(settings.task, settings.data_dir, settings.offline), settings.config()
         fingerprint = {
             "dataset": dataset.name,
-            "images": len(dataset.train.labels),
+            "images": dataset.train.size,
             "latency": repr(config.latency),
         }
         if code := plugins.checksum(settings.scheme) or plugins.checksum(settings.last_weight_scheme):
             fingerprint["plugin"] = code
+        elif BUILT_IN_SINCE.keys() & {
+            settings.scheme,
+            settings.last_weight_scheme,
+        }:  # a plugin may replace it
+            fingerprint["plugin"] = "none"
+        if file := plugins.task_files.get(settings.task):
+            fingerprint["task_file"] = plugins.checksum_of(file)
         warm_start = Path(settings.warm_start) if settings.warm_start else None
         if warm_start and warm_start.is_dir():
             warm_start = RunFolder(warm_start).warmup
         if warm_start and warm_start.is_file():
-            fingerprint["warm_start"] = f"checksum {zlib.crc32(warm_start.read_bytes()):08x}"
+            fingerprint["warm_start"] = plugins.checksum_of(warm_start)
         return cls(
             settings=settings, dataset=dataset, config=config, warm_start=warm_start, fingerprint=fingerprint
         )

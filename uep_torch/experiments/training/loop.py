@@ -57,6 +57,7 @@ def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> di
             progress.metrics_size = folder.append_rows(trainer.columns, rows)
             state = {
                 "model": trainer.model.state_dict(),
+                **({"optimizer": trainer.optimizer.state_dict()} if trainer.optimizer else {}),
                 "progress": progress.to_save(),
                 "inputs": inputs.fingerprint,
             }
@@ -74,7 +75,10 @@ def _start(trainer: Trainer, inputs: Inputs) -> Progress:
     settings = inputs.settings
     if inputs.warm_start is None:
         return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
+    rates = [group["lr"] for group in trainer.optimizer.param_groups] if trainer.optimizer else []
     warm = _restore(trainer, inputs.warm_start, {"dataset": inputs.dataset.name})
+    for group in trainer.optimizer.param_groups if trainer.optimizer else ():
+        group["lr"] = rates.pop(0)  # the warm-up may have had another rate
     return Progress(epoch=warm.epoch, step=warm.step, first_step=warm.step, warmup_end=warm.epoch)
 
 
@@ -83,6 +87,8 @@ def _restore(trainer: Trainer, path: Path, fingerprint: dict[str, Any]) -> Progr
     try:
         require_same(saved["inputs"], fingerprint, path)
         trainer.model.load_state_dict(saved["model"])
+        if trainer.optimizer:
+            trainer.optimizer.load_state_dict(saved["optimizer"])
         return Progress.from_saved(saved["progress"])
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise UserError(
@@ -96,7 +102,7 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Ro
     progress.epoch += 1
     due = progress.next_evaluation(settings)
     for batch in trainer.batches(progress.epoch):
-        row, waited = trainer.step(batch)
+        row, waited = trainer.step(batch, progress.step)
         progress.simulated_time += waited
         row.update(step=progress.step, epoch=progress.epoch, simulated_time=progress.simulated_time)
         rows.append(row)
@@ -107,7 +113,8 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Ro
         if progress.step == due:
             status = _evaluate(trainer, row)
             name = trainer.held_out_name
-            bar.set_postfix({name: f"{row[f'{name}_accuracy']:.3f}"}, refresh=False)
+            shown = row.get(f"{name}_accuracy", row[f"{name}_loss"])
+            bar.set_postfix({name if trainer.has_labels else f"{name} loss": f"{shown:.3f}"}, refresh=False)
             due = progress.next_evaluation(settings)
         if status is not Status.RUNNING:
             return rows, status
@@ -118,12 +125,12 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Ro
 
 def _evaluate(trainer: Trainer, row: Row) -> Status:
     """Add the held-out accuracy and loss to a row, and return what they mean for the run."""
-    accuracy, loss = trainer.evaluate(trainer.held_out)
-    row.update({f"{trainer.held_out_name}_accuracy": accuracy, f"{trainer.held_out_name}_loss": loss})
-    if not math.isfinite(loss):
+    found = trainer.evaluate(trainer.held_out)
+    row.update({f"{trainer.held_out_name}_{what}": value for what, value in found.items()})
+    if not math.isfinite(found["loss"]):
         return Status.DIVERGED
     target = trainer.settings.stop_accuracy
-    return Status.REACHED if target is not None and accuracy >= target else Status.RUNNING
+    return Status.REACHED if target is not None and found["accuracy"] >= target else Status.RUNNING
 
 
 def _close_epoch(
@@ -133,7 +140,7 @@ def _close_epoch(
     settings = trainer.settings
     if status is Status.DIVERGED or not trainer.is_finite():
         return Status.DIVERGED, False
-    accuracy = statistics.fmean(row["train_accuracy"] for row in rows)
+    accuracy = statistics.fmean(row.get("train_accuracy", 0.0) for row in rows)
     warmed = len(rows) == trainer.epoch_steps and progress.ends_warmup(settings, accuracy)
     if warmed:
         progress.warmup_end = progress.epoch
@@ -142,21 +149,23 @@ def _close_epoch(
     if status is Status.RUNNING and progress.epoch >= progress.last_epoch(settings):
         status = Status.FINISHED
     due = warmed or status is not Status.RUNNING or not settings.eval_every
-    if due and f"{trainer.held_out_name}_accuracy" not in rows[-1]:
+    if due and f"{trainer.held_out_name}_loss" not in rows[-1]:
         verdict = _evaluate(trainer, rows[-1])
         status = status if verdict is Status.RUNNING else verdict
     return status, warmed
 
 
 def _summarise(trainer: Trainer, progress: Progress, rows: list[Row]) -> dict[str, Any]:
-    sound, test_accuracy = progress.status is not Status.DIVERGED, rows[-1].get("test_accuracy")
-    if sound and test_accuracy is None:
-        test_accuracy = trainer.evaluate(trainer.test)[0]
+    sound, what = progress.status is not Status.DIVERGED, "accuracy" if trainer.has_labels else "loss"
+    tested = rows[-1].get(f"test_{what}")
+    if sound and tested is None:
+        tested = trainer.evaluate(trainer.test)[what]
+    trained = statistics.fmean(row[f"train_{what}"] for row in rows[-LAST_STEPS:])
     coded = [row for row in rows if progress.warmup_end is not None and row["epoch"] > progress.warmup_end]
     summary = {
         "status": progress.status.value,
-        "test_accuracy": test_accuracy if sound else None,
-        "train_accuracy": statistics.fmean(row["train_accuracy"] for row in rows[-LAST_STEPS:]),
+        f"test_{what}": tested if sound else None,
+        f"train_{what}": trained if math.isfinite(trained) else None,
         "recovered": statistics.fmean(row["recovered"] for row in coded or rows),
         "steps": progress.step,
         "epochs": progress.epoch,
@@ -165,5 +174,5 @@ def _summarise(trainer: Trainer, progress: Progress, rows: list[Row]) -> dict[st
         "seconds": round(progress.seconds, 3),
     }
     if trainer.settings.validation:
-        summary["validation_accuracy"] = rows[-1]["validation_accuracy"] if sound else None
+        summary[f"validation_{what}"] = rows[-1][f"validation_{what}"] if sound else None
     return summary

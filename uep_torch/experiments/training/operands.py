@@ -12,8 +12,8 @@ from .trainer import Trainer
 PAPERS_STEP = 389
 
 
-def operands_at(trainer: Trainer, step: int) -> dict[tuple[str, int], Tensor]:
-    """Train up to a step of the first epoch. Returns its `gradients`, `weights` and `inputs`, by layer."""
+def operands_at(trainer: Trainer, step: int, epoch: int = 1) -> dict[tuple[str, int], Tensor]:
+    """Train up to a step of an epoch. Returns its `gradients`, `weights` and `inputs`, by layer."""
     found = {}
 
     def keep(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -21,7 +21,9 @@ def operands_at(trainer: Trainer, step: int) -> dict[tuple[str, int], Tensor]:
         found["weights", number], found["inputs", number] = layer.get_parameter("weight").clone(), inputs[0]
         output.register_hook(lambda grad: found.__setitem__(("gradients", number), grad))
 
-    for index, batch in enumerate(itertools.islice(trainer.batches(1), step + 1)):
+    for batch in itertools.chain.from_iterable(map(trainer.batches, range(1, epoch))):
+        trainer.step(batch)
+    for index, batch in enumerate(itertools.islice(trainer.batches(epoch), step + 1)):
         if index == min(step, trainer.epoch_steps - 1):
             for layer in trainer.layers:
                 layer.register_forward_hook(keep)

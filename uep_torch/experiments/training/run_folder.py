@@ -15,13 +15,14 @@ from typing import Any
 import filelock
 import torch
 
+from ...checks import is_out_of_memory
 from ...files import atomic, write_text
 from .. import data, naming, settings_file
 from ..errors import UserError
 from ..settings import Settings
 
-#: Version 1 had no columns for a layer's wait. A run that was begun with it keeps its own columns.
-FORMAT_VERSION = 3
+#: A run that was begun with an earlier version keeps its own columns. Version 4 added an optimizer's state.
+FORMAT_VERSION = 4
 RUNS = Path("runs")
 #: These say where things are found, not what is trained, so they may differ on resuming.
 _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
@@ -198,7 +199,9 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         raise UserError(f"there is no checkpoint at {path}; a run writes warmup.pt when its warm-up ends")
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # a damaged or foreign file can raise nearly anything
+    except Exception as error:  # a damaged or foreign file can raise nearly anything
+        if is_out_of_memory(error):
+            raise
         raise UserError(f"{path} is damaged, or holds more than tensors; restore it, or start anew") from None
     return _known_format(contents, path)
 

@@ -16,6 +16,9 @@ NUMBER = pattern(rf"[+\-−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+|{_WITH_THOUSANDS})(
 _NUMBER_AND_UNIT = pattern(rf"({NUMBER.pattern})(?: ?({'|'.join(UNITS)}))?")
 #: h:mm:ss, after any days as Slurm ("1-"), pandas ("1 days ") or Python ("1 day, ") writes them.
 _DURATION = pattern(r"(?:(\d+)(?:-| days?,? ))?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+#: A duration in parts, such as "1h 10m 5s" or "1m4.5s". Case matters, since "512M" is a size.
+_PARTS = {"d": 86400, "h": 3600, "m(?:in)?": 60, "s": 1, "ms": 0.001}
+_IN_PARTS = re.compile("(?=.)" + "".join(rf"(?:(\d+(?:\.\d+)?) ?{unit} ?)?" for unit in _PARTS))
 _INFINITY = pattern(r"\+?(inf|infinity|∞)")
 FAILURE = pattern(
     r"(request )?time[d _-]*out|fail(ed|ure)?|error|err(ed)?|killed|crashed|lost|dead|dnf|aborted|"
@@ -32,7 +35,9 @@ DATE = pattern(
 
 def is_time(cell: str) -> bool:
     has_days = (duration := _DURATION.fullmatch(cell)) and duration[1]  # so it is not a time of day
-    return bool(has_days or _NUMBER_AND_UNIT.fullmatch(cell) or _INFINITY.fullmatch(cell))
+    return bool(
+        has_days or _NUMBER_AND_UNIT.fullmatch(cell) or _INFINITY.fullmatch(cell) or _IN_PARTS.fullmatch(cell)
+    )
 
 
 def is_data(cell: str) -> bool:
@@ -78,6 +83,11 @@ def _number_and_scale(cell: str, line: int, durations: bool) -> tuple[str, float
     if (found := _DURATION.fullmatch(cell)) and (durations or found[1]):
         days, hours, minutes, seconds = map(float, found.groups("0"))
         return f"{days * 86400 + hours * 3600 + minutes * 60 + seconds:.9f}", 1.0
+    if found := _IN_PARTS.fullmatch(cell):
+        return (
+            f"{sum(float(n) * each for n, each in zip(found.groups('0'), _PARTS.values(), strict=True)):.9f}",
+            1.0,
+        )
     if _INFINITY.fullmatch(cell) or FAILURE.fullmatch(cell):
         return "inf", None
     raise LineError(line, f"{cell[:60]!r} is not a time; write a number, or inf for a failed task")

@@ -20,6 +20,10 @@ ID_NAME = re.compile(
     r"\b(ids?|[pt]id|uuid|index|idx|seq|no|nr|num|number|worker|node|host|rank|task|job|run|round|step|trial|"
     r"iter(ation)?|epoch|sample|request|attempt|port|row|status|code|unnamed)\b|^#$"
 )
+_ROUND_NAME, _WORKER_NAME = (
+    re.compile(rf"(global |local )?({names})( ?(id|idx|index|no|nr|number|name))?\.?")
+    for names in ("round|step|iter(ation)?", "worker|rank|node|host")
+)
 #: Unix times from 2001 on, in seconds to nanoseconds, and dates written as 20260301 or 20260301100001.
 _CLOCK_RANGES = [(1e9 * 1000**k, 4e9 * 1000**k) for k in range(4)] + [(2e7, 2.1e7), (2e13, 2.1e13)]
 _SPREADSHEET_DAYS = (36526, 73050)
@@ -32,6 +36,18 @@ def words(name: str) -> str:
 
 def names_a_time(name: str) -> bool:
     return bool(DURATION_NAME.search(words(name)) or _TIME_NAME.search(words(name)))
+
+
+def round_and_worker(names: list[str]) -> tuple[int | None, int | None]:
+    """The columns that say which round and which worker a row is of. A worker or a rank wins over a host."""
+    found = (
+        [i for i, name in enumerate(names) if each.fullmatch(words(name))]
+        for each in (_ROUND_NAME, _WORKER_NAME)
+    )
+    round, worker = (
+        sorted(each, key=lambda i: bool(re.search("node|host", words(names[i])))) for each in found
+    )
+    return round[0] if round else None, worker[0] if worker else None
 
 
 def is_counter(cells: list[str]) -> bool:

@@ -10,7 +10,10 @@ from .cells import FAILURE, pattern
 
 _SUCCEEDED, _FAILED = r"(is.?)?(success(ful)?|succeeded|ok|passed)", r"(is.?)?(error|failed|timed.?out)"
 #: Names of the columns that say how a task ended.
-STATE_NAME = pattern(rf"\b(status|state|result|outcome|(exit|response).?code)\b|^({_SUCCEEDED}|{_FAILED})$")
+EXIT_NAME = pattern(r"\b(exit.?(code|val(ue)?|status)|return.?code)\b|^(exit|rc)$")
+STATE_NAME = pattern(
+    rf"\b(status|state|result|outcome|response.?code)\b|{EXIT_NAME.pattern}|^({_SUCCEEDED}|{_FAILED})$"
+)
 _FINE = pattern(r"|ok(ay)?|success(ful)?|succeeded|completed?|done|finished|pass(ed)?|0|0:0|[23]\d\d( \D+)?")
 _STATISTICS = {
     r"((grand|sub) ?)?totals?|sum|summe|gesamt": np.sum,
@@ -30,6 +33,8 @@ SUMMARY = pattern(rf"({'|'.join(_STATISTICS)})\.?( \D+)?:?")
 def has_failed(name: str, state: str) -> bool | None:
     """Whether this value in a column of states marks a failed task. None if the value is unknown."""
     state = state.strip().lower().removesuffix("+")  # Slurm ends a shortened state with a plus
+    if (EXIT_NAME.search(name) or name == "signal") and re.fullmatch(r"-?\d+(\.0|:\d+)?", state):
+        return bool(state.strip("0.:"))
     if re.fullmatch(_SUCCEEDED, name) and state in ("true", "yes", "1", "false", "no", "0"):
         return state in ("false", "no", "0")
     if re.fullmatch(_FAILED, name):

@@ -100,7 +100,7 @@ class Agreement:
 
     def _answer_tickets(self, own: str) -> None:
         store, give_up = self._store, time.monotonic() + TIMEOUT
-        missing, answered = list(self._ranks[1:]), set()
+        missing, answered = list(self._ranks[1:]), set[str]()
         while missing := [rank for rank in missing if not store.check([f"{self._prefix}/setup/{rank}"])]:
             if time.monotonic() > give_up:
                 raise RuntimeError(f"timeout: ranks {missing} are missing")

@@ -219,7 +219,7 @@ class BalancedLoader(DataLoader):
 
     def set_epoch(self, epoch: int) -> None:
         """The same as `sampler.set_epoch`. Hugging Face's `Trainer` calls it."""
-        self.sampler.set_epoch(epoch)  # type: ignore[union-attr]
+        self.sampler.set_epoch(epoch)  # type: ignore[attr-defined]
 
     def __iter__(self) -> Any:
         batches = self.batch_sampler

@@ -8,10 +8,13 @@ if the sizes agree on every rank, so do the weights, and a rank that raises stop
 from __future__ import annotations
 
 import collections
+import operator
 import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from torch import Tensor
 
 from ..hooks import tensors_in
 
@@ -80,6 +83,8 @@ class Matcher:
         self._waiting: collections.deque[RankBatch] = collections.deque(maxlen=4096)
         #: Where in the inputs the size of every batch so far has shown. See `_sizes`.
         self._dimensions: set[int | str] = {0, 1, "list"}
+        #: For each tensor among the inputs, whether every batch's size has shown in it.
+        self._followed: list[bool] = []
         self._pass_is_open, self._skipping_steps = False, 0
 
     def add(self, batch: RankBatch) -> None:
@@ -119,9 +124,14 @@ class Matcher:
         # Another dimension may have been as large as the batches so far. If one of the two changes while the
         # batch size stays, the loop may really be at an uneven batch.
         is_unclear = shown != self._dimensions and self.last is not None and batch.size == self.last.size
-        if not shown or (is_unclear and self.any_uneven):
+        # An input that stops following the batch's size may be another loader's, which needs no weight.
+        follows = [batch.size in _first_sizes(each) for each in tensors_in(inputs)]
+        is_alike = len(follows) == len(self._followed)
+        has_left = is_alike and any(map(operator.gt, self._followed, follows))
+        if not shown or ((is_unclear or has_left) and self.any_uneven):
             return False
         self._dimensions = shown
+        self._followed = list(map(operator.and_, self._followed, follows)) if is_alike else follows
         return True
 
     def _given(self, inputs: Any) -> RankBatch | None:
@@ -151,11 +161,14 @@ def _is_left_over(batch: RankBatch, newest: Epoch) -> bool:
     return epoch.batches is newest.batches
 
 
+def _first_sizes(tensor: Tensor) -> list[int]:
+    return [tensor.size(dim) for dim in range(1 if tensor.is_nested else min(2, tensor.dim()))]
+
+
 def _sizes(inputs: Any) -> Iterator[tuple[int | str, int]]:
     """The first two dimensions of each tensor, and the length of each list, among a model's arguments."""
     for tensor in tensors_in(inputs):
-        for dim in range(1 if tensor.is_nested else min(2, tensor.dim())):
-            yield dim, tensor.size(dim)
+        yield from enumerate(_first_sizes(tensor))
     pending = [each for part in inputs for each in (part.values() if isinstance(part, Mapping) else part)]
     for value in pending:
         if isinstance(value, Mapping):

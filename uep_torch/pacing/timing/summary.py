@@ -32,10 +32,18 @@ class Summary(NamedTuple):
     met: bool
     reduced_apart: bool
 
-    def parts_for(self, work: float) -> dict[str, float]:
-        """Its seconds for a batch of another size, so that a smaller one does not hide a slow rank."""
+    def parts_for(self, work: float, pause: float) -> dict[str, float]:
+        """Its seconds for a batch of another size, so that a smaller one does not hide a slow rank.
+
+        Args:
+            pause: The seconds between steps that all ranks spend, as on evaluation, whatever their batches.
+        """
         scale = work / self.work if self.work else 1.0
-        return {"data": self.data * scale, "compute": self.compute * scale, "optimizer": self.optimizer}
+        return {
+            "data": pause + (self.data - pause) * scale,
+            "compute": self.compute * scale,
+            "optimizer": self.optimizer,
+        }
 
     @property
     def seconds(self) -> float:

@@ -6,17 +6,18 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ....coding.options import Options
 from ....coding.plan import Shape
 from ....product import simulate_outcome
 from ....sampling import count_kept
-from ...settings import Settings
+from ...settings import STEP_LEVEL, Settings
 from ...training import models
 
 #: All have a mean of 2.
@@ -29,6 +30,8 @@ class Study:
     """
     Attributes:
         quick: Try only each contender's last choice, at one rate.
+        overheads: By latency, the overhead of its tasks when work is charged, if it has one.
+        charges: Whether work is charged, for each table of a latency.
     """
 
     out: Path
@@ -37,6 +40,9 @@ class Study:
     validation: int = 5000
     timed_steps: int = 1000
     latencies: Sequence[str] = LATENCIES
+    overheads: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    charges: Sequence[bool] = (False, True)
+    contenders: Mapping[str, Contender] = dataclasses.field(default_factory=lambda: CONTENDERS)
     quick: bool = False
 
 
@@ -44,6 +50,7 @@ class Cell(NamedTuple):
     latency: str
     charge_work: bool
     contender: str
+    overhead: float = 0.0
 
 
 class Choice(NamedTuple):
@@ -53,6 +60,7 @@ class Choice(NamedTuple):
         reply_share: A deadline, as the fraction of workers that meet it in the step's largest product.
         sample: The fraction of the batch that `sample` keeps.
         batch: The fraction of the batch that it trains on. Its work is charged against the whole batch's.
+        stragglers: The option of `cyclic`.
     """
 
     quorum: int | None = None
@@ -61,6 +69,7 @@ class Choice(NamedTuple):
     encoding: str = "stacked"
     sample: float = 1.0
     batch: float = 1.0
+    stragglers: int | None = None
 
 
 class Contender(NamedTuple):
@@ -81,7 +90,7 @@ WAITS = [
 ]  # fmt: skip
 _NINE_OR_FIFTEEN = [wait._replace(workers=workers) for wait in WAITS for workers in (9, 15)]
 _FRACTIONS = [1 / 2**halvings for halvings in range(6)]
-CONTENDERS = {
+CONTENDERS: dict[str, Contender] = {
     "wait for all": Contender({"scheme": "uncoded"}, [Choice()], exact=True),
     "mds": Contender({"scheme": "mds"}, [Choice(encoding="factored"), Choice()], exact=True),
     "sample with mds": Contender(
@@ -107,6 +116,8 @@ CONTENDERS = {
 def _products(settings: Settings) -> list[tuple[str, Shape]]:
     """The kind and shape of each product in a step, after sampling."""
     batch, found = max(1, count_kept(settings.sample, settings.batch_size)), list[tuple[str, Shape]]()
+    if settings.level == STEP_LEVEL:
+        return [(STEP_LEVEL, (1, batch, 1))]
     for number, (fan_in, fan_out) in enumerate(itertools.pairwise(models.WIDTHS[settings.task])):
         found.append(("weight_grad", (fan_in, batch, fan_out)))
         if number:
@@ -126,9 +137,11 @@ def _batch_size(study: Study, choice: Choice) -> int:
 def settings_of(study: Study, cell: Cell, choice: Choice) -> Settings:
     """The run that a cell's choice stands for."""
     settings = study.base.replace(
-        **CONTENDERS[cell.contender].fields,
+        **study.contenders[cell.contender].fields,
         latency=cell.latency,
         charge_work=cell.charge_work,
+        overhead=cell.overhead,
+        options=Options({} if choice.stragglers is None else {"stragglers": choice.stragglers}),
         tmax=math.inf,
         quorum=choice.quorum,
         workers=choice.workers,
@@ -146,12 +159,13 @@ def settings_of(study: Study, cell: Cell, choice: Choice) -> Settings:
 
 def training_of(study: Study, cell: Cell, choice: Choice) -> Settings:
     """The simplest settings that train as the cell's choice does."""
-    if CONTENDERS[cell.contender].exact:
+    if study.contenders[cell.contender].exact:
         return study.base.replace(scheme="exact", sample=choice.sample, batch_size=_batch_size(study, choice))
     settings = settings_of(study, cell, choice)
     # Among tasks of equal work, who replies depends on the share or the quorum alone, whatever the latency.
     rivals = _work(settings) if choice.quorum else [sum(_work(settings), ())]
-    if any(np.ptp(work) > 1e-9 for work in rivals):
+    is_replayed = settings.config().server.waiting.arrivals.rounds is not None  # workers are late together
+    if is_replayed or any(np.ptp(work) > 1e-9 for work in rivals):
         return settings
     return settings_of(study, Cell(LATENCIES[0], False, cell.contender), choice)
 
@@ -164,12 +178,13 @@ def step_time(study: Study, cell: Cell, choice: Choice) -> float:
     if settings.scheme == "mds":  # a smaller batch's products have the shapes of a sample's
         return _mean_step_time(settings.replace(sample=fraction), study.timed_steps)
     work = fraction * settings.config().server.scheme.blocks if cell.charge_work else 1
-    return _mean_step_time(settings.replace(charge_work=False), study.timed_steps) * work
+    uncharged = _mean_step_time(settings.replace(charge_work=False, overhead=0.0), study.timed_steps)
+    return uncharged * (cell.overhead + (1 - cell.overhead) * work)
 
 
 @functools.cache
 def _mean_step_time(settings: Settings, steps: int) -> float:
     server = dataclasses.replace(settings.config().server, rescale=False)  # gains change no time
-    products = enumerate(_products(settings) * steps)
-    plans = (server.plan(seed, kind, shape, torch.float32) for seed, (kind, shape) in products)
+    products = enumerate(itertools.product(range(steps), _products(settings)))
+    plans = (server.plan(seed, kind, shape, torch.float32, step) for seed, (step, (kind, shape)) in products)
     return sum(simulate_outcome(server, plan).time or 0.0 for plan in plans) / steps

@@ -13,7 +13,7 @@ from ... import report
 from ...report import Record
 from ...settings import Settings
 from ..parallel import each, folder_of, run_all
-from .contenders import CONTENDERS, TARGETS, Cell, Study, settings_of, step_time, training_of
+from .contenders import TARGETS, Cell, Study, settings_of, step_time, training_of
 from .tuning import TUNING_SEED, Tuned, curve_of, place, steps_to, tune
 
 #: The rows of the picture. The tables have all contenders.
@@ -22,8 +22,20 @@ PICTURED = ("wait for all", "mds", "ew", "importance", "a smaller batch with mds
 
 def run(study: Study, jobs: int) -> list[Record]:
     """Tune, train and write `time-to-accuracy.csv` and `.png`. Returns one record a cell and seed."""
-    cells = [Cell(*values) for values in itertools.product(study.latencies, (False, True), CONTENDERS)]
-    by_contender = [[cell for cell in cells if cell.contender == name] for name in CONTENDERS]
+    cells = [
+        Cell(latency, charged, contender, study.overheads.get(latency, 0.0) * charged)
+        for latency, charged, contender in itertools.product(study.latencies, study.charges, study.contenders)
+    ]
+    records = measure(study, cells, jobs)
+    report.write_csv(study.out / "time-to-accuracy.csv", records)
+    plot(records, study.out / "time-to-accuracy.png")
+    return records
+
+
+def measure(study: Study, cells: Sequence[Cell], jobs: int) -> list[Record]:
+    """Tune each cell, and train it with fresh seeds."""
+    names = dict.fromkeys(cell.contender for cell in cells)
+    by_contender = [[cell for cell in cells if cell.contender == name] for name in names]
     tuned: dict[Cell, Tuned] = {}
     for found in each(functools.partial(tune, study), by_contender, jobs, "tuning"):
         tuned.update(found)
@@ -33,10 +45,7 @@ def run(study: Study, jobs: int) -> list[Record]:
         fresh = training.replace(lr=tuned[cell].lr, seed=seed, stop_accuracy=TARGETS[-1])
         runs[cell, seed] = place(study, fresh, "fresh")
     run_all(list(runs.values()), jobs, "fresh seeds")
-    records = [_record(study, cell, tuned[cell], run) for (cell, _), run in runs.items()]
-    report.write_csv(study.out / "time-to-accuracy.csv", records)
-    plot(records, study.out / "time-to-accuracy.png")
-    return records
+    return [_record(study, cell, tuned[cell], run) for (cell, _), run in runs.items()]
 
 
 def _record(study: Study, cell: Cell, tuned: Tuned, run: Settings) -> Record:
@@ -57,7 +66,7 @@ def _record(study: Study, cell: Cell, tuned: Tuned, run: Settings) -> Record:
     }
 
 
-def _grouped(records: Sequence[Record], *names: str) -> dict[tuple[Any, ...], list[Record]]:
+def grouped(records: Sequence[Record], *names: str) -> dict[tuple[Any, ...], list[Record]]:
     groups: dict[tuple[Any, ...], list[Record]] = {}
     for record in records:
         groups.setdefault(tuple(record[name] for name in names), []).append(record)
@@ -72,15 +81,21 @@ def _chosen(record: Record) -> str:
         record["workers"] and f"{record['workers']} workers",
         record["encoding"] == "factored" and "factored",
         record["sample"] < 1 and f"sample 1/{1 / record['sample']:.0f}",
+        record["stragglers"] and f"stragglers {record['stragglers']}",
         record["batch"] < 1 and f"1/{1 / record['batch']:.0f} of the batch",
     ]
     return ", ".join(filter(None, parts))
 
 
+def _with_overhead(records: Sequence[Record]) -> str:
+    overhead = max(record["overhead"] for record in records)
+    return f", overhead {overhead:g}" if overhead else ""
+
+
 def tables(records: Sequence[Record]) -> str:
     """One Markdown table for each latency, with and without `charge_work`."""
     parts = []
-    for (latency, charged), some in _grouped(records, "latency", "charge_work").items():
+    for (latency, charged), some in grouped(records, "latency", "charge_work").items():
         lines: list[Record] = [
             {
                 "scheme": contender,
@@ -88,26 +103,36 @@ def tables(records: Sequence[Record]) -> str:
                 **{f"to {t:.2f}": report.time_to([s[f"time_to_{t:.2f}"] for s in seeds]) for t in TARGETS},
                 "diverged": sum(seed["status"] == "diverged" for seed in seeds),
             }
-            for (contender,), seeds in _grouped(some, "contender").items()
+            for (contender,), seeds in grouped(some, "contender").items()
         ]
-        parts.append(f"`{latency}`, work {'charged' if charged else 'not charged'}\n\n{report.table(lines)}")
+        work = f"work {'charged' if charged else 'not charged'}{_with_overhead(some)}"
+        parts.append(f"`{latency}`, {work}\n\n{report.table(lines)}")
     return "\n\n".join(parts)
 
 
 def plot(records: Sequence[Record], path: Path) -> None:
     column = f"time_to_{TARGETS[-1]:.2f}"
-    records = [record for record in records if record["contender"] in PICTURED]
-    groups = _grouped(records, "latency")
+    if not (records := [record for record in records if record["contender"] in PICTURED]):
+        return
+    groups = grouped(records, "latency")
     figure, axes = report.panels(len(groups), min(2, len(groups)), sharex=True, sharey=True)
     figure.set_figwidth(10)
     for panel, ((latency,), some) in zip(axes, groups.items(), strict=False):
-        for (charged, contender), seeds in _grouped(some, "charge_work", "contender").items():
+        for (charged, contender), seeds in grouped(some, "charge_work", "contender").items():
             times = [seed[column] for seed in seeds if seed[column] is not None]
             heights = [PICTURED.index(contender) + (0.17 if charged else -0.17)] * len(times)
             label = "work charged" if charged else "work free"
-            panel.plot(times, heights, "o", color=f"C{int(charged)}", alpha=0.6, markersize=4, label=label)
+            panel.plot(
+                times,
+                heights,
+                "o",
+                color="#D55E00" if charged else "#0072B2",
+                alpha=0.6,
+                markersize=4,
+                label=label,
+            )
         panel.set_yticks(range(len(PICTURED)), PICTURED)
-        panel.set(title=latency, ylim=(len(PICTURED) - 0.5, -0.5))
+        panel.set(title=latency + _with_overhead(some), ylim=(len(PICTURED) - 0.5, -0.5))
     if any(record[column] for record in records):
         report.log_time(axes[0])
     figure.suptitle(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...settings import Settings
 from ..parallel import folder_of, placed, run_one
-from .contenders import CONTENDERS, TARGETS, Cell, Choice, Study, step_time, training_of
+from .contenders import TARGETS, Cell, Choice, Study, step_time, training_of
 
 TUNING_SEED = 0
 #: Rates are this one times a power of two.
@@ -33,7 +33,15 @@ class Tuned(NamedTuple):
 
 def place(study: Study, settings: Settings, folder: str) -> Settings:
     """The run, in a folder that is named by all that the study varies."""
-    varied = (settings.latency, settings.tmax, settings.workers, settings.batch_size, settings.max_steps)
+    varied: tuple[object, ...] = (
+        settings.latency,
+        settings.tmax,
+        settings.workers,
+        settings.batch_size,
+        settings.max_steps,
+    )
+    if settings.overhead or settings.options:
+        varied += (settings.overhead, dict(settings.options))
     name = f"{settings.scheme}-lr{settings.lr:g}-{zlib.crc32(repr((settings.label(), varied)).encode()):08x}"
     return placed(settings, study.out / "runs" / folder / name / f"seed{settings.seed}")
 
@@ -67,7 +75,7 @@ def tune(study: Study, cells: Sequence[Cell]) -> dict[Cell, Tuned]:
     """The best choice and rate for each of one contender's cells. A trial stops once it can win in none."""
     best: dict[Cell, Tuned] = {}
     folder = f"tuning/{cells[0].contender.replace(',', '').replace(' ', '-')}"
-    choices = CONTENDERS[cells[0].contender].choices
+    choices = study.contenders[cells[0].contender].choices
     for choice in choices[-1:] if study.quick else choices:
         alike: dict[Settings, dict[Cell, float]] = {}
         for cell in cells:

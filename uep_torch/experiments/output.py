@@ -1,0 +1,27 @@
+"""Where a command's results go."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+FORMATS = ("png", "pdf", "svg")
+
+
+class Output(NamedTuple):
+    """
+    Attributes:
+        folder: It holds the runs, and everything else unless `file` is given.
+        format: That of the pictures.
+        file: The one picture, if the user has named it. Its table then goes beside it.
+    """
+
+    folder: Path
+    format: str = FORMATS[0]
+    file: Path | None = None
+
+    def picture(self, name: str) -> Path:
+        return self.file or self.folder / f"{name}.{self.format}"
+
+    def table(self, name: str) -> Path:
+        return self.file.with_suffix(".csv") if self.file else self.folder / f"{name}.csv"

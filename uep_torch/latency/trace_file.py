@@ -1,0 +1,176 @@
+"""Reading and writing traces. The rule and the parts are those of `times_file.py`."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .reading import LineError, cells, columns, rows
+from .reading.table import Table
+from .times_file import FORMAT_VERSION, MOST_MEGABYTES, Times, read_column, read_table
+
+MOST_TIMES = 10**7
+#: A label of a round or a worker, as it is sorted.
+Key = tuple[Any, ...]
+
+
+def format_trace(times: Sequence[Sequence[float]]) -> str:
+    lines = (
+        f"{round},{worker},{time}\n" for round, row in enumerate(times) for worker, time in enumerate(row)
+    )
+    return f"# uep-torch trace, format {FORMAT_VERSION}\nround,worker,seconds\n{''.join(lines)}"
+
+
+def read_trace(path: Path, column: str | int | None = None) -> Times:
+    """The (rounds, workers) times of a file."""
+
+    def read(table: Table, guesses: list[str]) -> Times:
+        round, worker = columns.round_and_worker(table.names)
+        if round is not None and worker is not None:
+            return _long(table, round, worker, column, guesses)
+        if worker is not None or column is not None:
+            raise LineError(
+                max(1, table.start - 1),
+                "found no pair of columns named round (or step) and worker (or rank); name "
+                "them so, or read times with no rounds as empirical:FILE",
+            )
+        return Times(_wide(table, round, guesses), "", guesses)
+
+    return _array(path) if path.suffix.lower() == ".npy" else read_table(path, read)
+
+
+def _array(path: Path) -> Times:
+    try:
+        if path.stat().st_size <= MOST_MEGABYTES * 10**6:
+            table = np.lib.format.open_memmap(path, mode="r")  # it reads no pickle, and trusts no stated size
+            if table.size <= MOST_TIMES:
+                return Times(np.array(table), "", [])
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; check the path") from None
+    except (ValueError, EOFError):
+        raise ValueError(
+            f"{path} is damaged, or holds Python objects; save plain numbers with numpy.save"
+        ) from None
+    raise ValueError(f"{path} is past the limit of {MOST_MEGABYTES} MB or {MOST_TIMES:,} times; shorten it")
+
+
+def _long(table: Table, round: int, worker: int, column: str | int | None, guesses: list[str]) -> Times:
+    """A row for each pair of round and worker."""
+    times, name = read_column(table, column, guesses, ignored=(round, worker))
+    _check_size(len(times), table.start)
+    found = [(line, row[round], row[worker]) for _, (line, row) in zip(times, table.rows(), strict=False)]
+    lines, *labels = zip(*found, strict=True)
+    (of_round, rounds), (of_worker, workers) = (_numbered(each, lines, guesses) for each in labels)
+    places, first, counts = np.unique(
+        of_round * len(workers) + of_worker, return_index=True, return_counts=True
+    )
+    if (counts > 1).any():
+        again = int(np.setdiff1d(np.arange(len(times)), first)[0])
+        raise LineError(
+            lines[again],
+            f"round {labels[0][again]} has worker {labels[1][again]} a second time; keep one row "
+            "for each pair, and one experiment in a file",
+        )
+    if len(places) < len(rounds) * len(workers):
+        at, missing = divmod(int(np.append(places != np.arange(len(places)), True).argmax()), len(workers))
+        raise LineError(
+            lines[int((of_round == at).argmax())],
+            f"round {rounds[at]} has no row for worker {workers[missing]}; add one, with inf if it failed",
+        )
+    return Times(np.array(times)[first].reshape(len(rounds), len(workers)), name, guesses)
+
+
+def _wide(table: Table, round: int | None, guesses: list[str]) -> np.ndarray:
+    """A row for each round. The workers are the columns, apart from one that labels the rounds."""
+    body, names = list(table.rows()), table.names
+    if (
+        not table.header
+        and len(body) > 1
+        and (not body[0][1][0] or columns.round_and_worker(body[0][1][:1])[0] == 0)
+    ):
+        (_, names), round = body.pop(0), 0  # a header of numbers, after the name of the rounds
+    _check_size(len(body) * len(names), table.start)
+    lines, first = [line for line, _ in body], [row[0] for _, row in body]
+    if not any(names):
+        round = _without_header(body, guesses)
+    elif round is None and not names[0]:  # pandas' index
+        round = 0
+    kept = [index for index in range(len(names)) if index != round]
+    if len({re.sub(r"\d+", "0", names[index]) for index in kept}) > 1 or any(
+        rows.SUMMARY.fullmatch(names[index]) for index in kept
+    ):
+        doubt = (
+            f"each of the columns {', '.join(repr(names[index]) for index in kept[:9])} was read as a worker"
+        )
+        guesses.append(f"line {lines[0] - 1}: {doubt}; delete any other, and name them alike, as in w0, w1")
+    elif len({names[index] for index in kept}) == len(kept):
+        kept.sort(key=lambda index: _key(names[index]))
+    for line, label in zip(lines, first, strict=True):
+        if rows.SUMMARY.fullmatch(label):
+            raise LineError(line, f"{label!r} is a summary, and not a round; delete the row")
+    found = [row[index] for _, row in body for index in kept]
+    times = cells.to_times(found, [line for line in lines for _ in kept], guesses, durations=False)
+    found_table = np.array(times).reshape(len(body), len(kept))
+    if round is None:
+        return found_table
+    labels = [row[round] for _, row in body]
+    of_round = _numbered(labels, lines, guesses)[0]
+    for again in np.setdiff1d(np.arange(len(body)), np.unique(of_round, return_index=True)[1])[:1]:
+        raise LineError(
+            lines[again],
+            f"round {labels[again]} comes a second time; keep one row for each round, or name a "
+            "column worker",
+        )
+    return found_table[of_round.argsort()]
+
+
+def _without_header(body: list[tuple[int, list[str]]], guesses: list[str]) -> int | None:
+    """The column of a table with no header that counts its rounds, if there seems to be one."""
+    (line, top), first = body[0], [row[0] for _, row in body]
+    pairs = [tuple(row[:2]) for _, row in body]
+    is_grid = len(set(pairs)) == len(pairs) == math.prod(len(set(each)) for each in zip(*pairs, strict=True))
+    if (
+        len(top) == 3
+        and len(body) > 3
+        and is_grid
+        and all(cell.isdecimal() for pair in pairs for cell in pair)
+    ):
+        raise LineError(line, "these may be rounds, workers and times; add the header round,worker,seconds")
+    if top == ["0", "1"] or (len(top) > 2 and columns.is_counter(top)):
+        doubt = "this row was read as times, but may number the workers"
+        guesses.append(f"line {line}: {doubt}; add a header such as w0, w1, or write that in its place")
+    if len(first) > 1 and len(top) > 1 and columns.is_counter(first):
+        guesses.append(
+            f"line {line}: the first column was read as the rounds' numbers; add a header to confirm it"
+        )
+        return 0
+    return None
+
+
+def _numbered(
+    labels: Sequence[str], lines: Sequence[int], guesses: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Each label's place in the order of the distinct labels, and those labels."""
+    keys = {label: _key(label) for label in dict.fromkeys(labels)}
+    if "" in keys:
+        raise LineError(lines[labels.index("")], "the round or the worker is empty; fill it in")
+    label_of = {key: label for label, key in keys.items()}
+    places = {key: place for place, key in enumerate(sorted(label_of))}
+    if any(cells.DATE.fullmatch(label) and not re.match(r"\d{4}-", label) for label in list(keys)[:9]):
+        guesses.append(f"line {lines[0]}: labels such as {labels[0]!r} were sorted as text; number them")
+    return np.array([places[keys[label]] for label in labels]), [label_of[key] for key in places]
+
+
+def _key(label: str) -> Key:
+    """Numbers sort as numbers, and so do those within a name: w2 comes before w10."""
+    if cells.NUMBER.fullmatch(label):
+        return 0, int(label) if label.isdecimal() and len(label) < 30 else cells.to_float(label)
+    return 1, *(int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]{1,30})", label)))
+
+
+def _check_size(times: int, line: int) -> None:
+    if times > MOST_TIMES:
+        raise LineError(line, f"the table is past the limit of {MOST_TIMES:,} times; shorten it")
