@@ -34,6 +34,7 @@ def read(text, **options):
         "".join(f"step={r} rank={w} time={TIMES[r][w]}\n" for r in range(3) for w in range(2)),
         "0.5,1.5\n2.5,inf\n4.5,5.5\n",
         "0.5 1.5\n2.5 inf\n4.5 5.5\n",
+        "w0,w1,\n0.5,1.5,\n2.5,inf,\n4.5,5.5,\n",
         "w10,w2\n1.5,0.5\ninf,2.5\n5.5,4.5\n",
         "round,w0,w1\n10,4.5,5.5\n1,0.5,1.5\n9,2.5,inf\n",
         "round,0,1\n0,0.5,1.5\n1,2.5,inf\n2,4.5,5.5\n",

@@ -98,7 +98,8 @@ def _wide(table: Table, round: int | None, guesses: list[str]) -> np.ndarray:
         round = _without_header(body, guesses)
     elif round is None and not names[0]:  # pandas' index
         round = 0
-    kept = [index for index in range(len(names)) if index != round]
+    filled = [index for index, name in enumerate(names) if name or any(row[index] for _, row in body)]
+    kept = [index for index in filled if index != round]
     if len({re.sub(r"\d+", "0", names[index]) for index in kept}) > 1 or any(
         rows.SUMMARY.fullmatch(names[index]) for index in kept
     ):
