@@ -18,8 +18,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     times = collections.defaultdict(list)
-    for row in csv.DictReader(parser.parse_args().file.read_text(encoding="utf-8-sig").splitlines()):
-        times[float(row["load"])].append(float(row["seconds"]))
+    try:
+        for row in csv.DictReader(parser.parse_args().file.read_text(encoding="utf-8-sig").splitlines()):
+            times[float(row["load"])].append(float(row["seconds"]))
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        parser.error(f"give a CSV file with numbers in the columns load and seconds ({error!r})")
+    if len(times) < 3 or min(times) != 0:
+        parser.error("the file needs times at a load of 0, at the usual load, and at a heavier one")
     idle, usual, *others = sorted(times)
     overhead = float(np.median(times[idle]) / np.median(times[usual]))
     records = []

@@ -19,6 +19,7 @@ from uep_torch import UEPConfig
         ({"tmax": -1}, "tmax"),
         ({"tmax": math.nan}, "tmax"),
         ({"scheme": "uncoded", "workers": 10}, "set workers to 9"),
+        ({"scheme": "cyclic", "workers": 20}, "change the number of blocks with class_sizes"),
         ({"scheme": "repetition", "workers": 20}, "multiple of 9"),
         ({"scheme": "mds", "workers": 8}, "at least 9"),
         ({"scheme": "weighted", "workers": 8}, "at least 9"),

@@ -318,12 +318,16 @@ def _joint_problems(c: UEPConfig, faulty: set[str]) -> Iterator[str]:
         yield f"{blocks} blocks are past the limit of {MAX_BLOCKS}; use a smaller grid or class_sizes"
     elif scheme and "workers" not in faulty and (default := scheme.default_workers(blocks)):
         workers = c.workers or default
+        by = "grid" if gridded else "class_sizes"
         if wanted := scheme.workers_wanted(workers, blocks):
-            yield f"{c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}"
+            yield (
+                f"{c.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to {wanted}, "
+                f"or change the number of blocks with {by}"
+            )
         if isinstance(c.latency, Trace) and (columns := c.latency.table.shape[1]) < workers:
             yield (
                 f"the trace has {columns} workers, but {c.scheme!r} needs {workers}; "
-                "add columns, or lower workers"
+                f"use a wider trace, fewer workers, or fewer blocks in {by}"
             )
         stragglers = (
             c.options.get("stragglers", 1) if issubclass(scheme, Cyclic) and "options" not in faulty else 0

@@ -35,8 +35,9 @@ def coded_mean(
         losses: One loss for each example, as `reduction="none"` gives.
         config: The scheme and its settings. The examples are cut into `sum(class_sizes)` blocks, whatever
             `partition` says. The default is `UEPConfig()`.
-        importance: One number for each example, by whose size `now`, `ew`, `weighted`, `importance` and
-            `sample` rank or draw. By default all are equal.
+        importance: One number for each example, by whose size the schemes `now`, `ew`, `weighted` and
+            `importance`, and the setting `sample`, rank or draw. By default all are equal, and so they are
+            if one is NaN.
 
     Returns:
         A scalar with the value of `losses.mean()`.

@@ -110,8 +110,8 @@ def _hidden_rounding(results: Sequence[Result]) -> str | None:
     if not 0 < len(hidden) < len(nearly_exact):
         return None
     return (
-        f"The simulated backend does not decode {'; '.join(hidden)}, so its least losses leave out rounding "
-        "errors that the other codes' include. To rank those, add --backend coded."
+        f"The simulated backend does not decode {' or '.join(hidden)}, so their least losses leave out "
+        f"rounding errors that the other codes' include. To rank those, add --backend coded."
     )
 
 

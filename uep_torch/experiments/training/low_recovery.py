@@ -32,9 +32,8 @@ def low_recovery_warning(server: Server, *, knows_latency: bool = True) -> str |
         recovered.update(coder.recover(server.replies(plan, work), plan).parts)
         if (best := max(recovered.values(), default=0) / _PLANS) >= _TOO_RARE:
             return None
-    warning = (
-        f"a block will be recovered at most about {best:.0%} of the time, so it will learn almost nothing."
-    )
+    often = f"at most about {best:.0%} of the time" if best >= 0.01 else "almost never"
+    warning = f"a block will be recovered {often}, so it will learn almost nothing."
     needs = [_first_recovery(server, plan) for plan in plans]
     quorum, tmax = np.quantile(needs, 0.9, axis=0, method="higher")
     if tmax == math.inf:

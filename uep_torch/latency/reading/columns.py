@@ -67,7 +67,7 @@ def choose(columns: list[list[str]], names: list[str], wanted: object, line: int
     """The index of the column of times. `wanted` is the user's choice or None, and `line` the header's."""
     labels = [f"{i + 1} {(name or columns[i][0])[:30]!r}" for i, name in enumerate(names)]
     listed = f"the columns are {', '.join(labels[:30])}" + ", ..." * (len(labels) > 30)
-    flag = "column={0} (--latency empirical:FILE,column={0})"
+    flag = "column={0} (in --latency, write FILE,column={0})"
     if wanted is not None:
         choices = [*(name.lower() for name in names), *(str(i + 1) for i in range(len(names)))]
         if str(wanted).strip().lower() not in choices:
