@@ -201,9 +201,7 @@ def test_a_first_time_of_zero_can_be_confirmed():
 
 def test_a_refusal_lists_the_columns_and_the_flag():
     text = "timeStamp,elapsed,label,success,Latency\n1790000001000,820,a,true,800\n1790000002000,7,b,false,0"
-    with pytest.raises(
-        ValueError, match=r"1 'timeStamp', 2 'elapsed'.*5 'Latency'.*write FILE,column=NAME"
-    ):
+    with pytest.raises(ValueError, match=r"1 'timeStamp', 2 'elapsed'.*5 'Latency'.*write FILE,column=NAME"):
         read(text)
     with pytest.raises(ValueError, match=r"no column is 'rtt'.*2 'elapsed'"):
         read(text, column="rtt")
