@@ -82,6 +82,12 @@ def test_it_says_what_limits_a_split(problem, pause, words):
     assert words in report(2, slow_rank, balance=limit_of(plan, problem, problem.solve(plan.costs))).diagnosis
 
 
+def test_a_larger_most_is_not_advised_before_the_split_has_shown_a_gain():
+    plan, problem = SplitPlan([Cost(), Cost(compute=4)], version=1, uneven_since=1), Problem(16, [9, 9])
+    words = limit_of(plan, problem, problem.solve(plan.costs))
+    assert "will undo that if it gains nothing" in words and "most" not in words
+
+
 def test_with_no_collective_in_sight_it_gives_no_diagnosis():
     found = report(
         2, lambda rank, step: {"optimizer": 3 - 3 * rank, "forward": 1 + 3 * rank, "in_step": False}

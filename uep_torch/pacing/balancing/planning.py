@@ -22,6 +22,8 @@ _STEPS_KEPT = 32
 _CHANGE = 3
 #: After a split that gained nothing, batches stay even for this many, and twice as many each further time.
 _FIRST_PAUSE = 32
+#: A smaller gain counts as nothing, since the even split was timed in a few steps, often a job's first ones.
+_SHOWN_GAIN = 1.05
 
 
 class Estimate(NamedTuple):
@@ -125,7 +127,7 @@ def revised(plan: SplitPlan, estimates: Sequence[Estimate | None], problem: Prob
         return plan
     even, lately = [Cost()] * len(known), max(each.seconds[0] for each in known)
     if plan.uneven_since and min(each.oldest for each in known) >= plan.uneven_since:
-        if max(each.seconds[1] for each in known) * _STEADY_GAIN > plan.even_seconds:
+        if max(each.seconds[1] for each in known) * _SHOWN_GAIN > plan.even_seconds:
             pause = _FIRST_PAUSE << plan.pauses
             return SplitPlan(even, plan.version + 1, plan.met, plan.even_seconds, 0, pause, plan.pauses + 1)
         plan = plan._replace(uneven_since=0)
@@ -168,6 +170,8 @@ def limit_of(plan: SplitPlan, problem: Problem, split: BatchSplit) -> str:
     step, size = problem.multiple_of, split.sizes[slowest]
     if min(split.sizes) - step < problem.least:
         return f"Its batch cannot be made smaller than {min(split.sizes)}. Use uep.steps."
+    if plan.uneven_since:
+        return "pace.balance is trying fewer examples for it, and will undo that if it gains nothing."
     others = (bound - split.sizes[rank] for rank, bound in enumerate(problem.most) if rank != slowest)
     if max(others) < step:
         return (
