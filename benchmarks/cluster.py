@@ -112,7 +112,7 @@ def traffic(client: distributed.Client, _: argparse.Namespace) -> list[Record]:
             sizes = ["", ""]
             if partition == "rxc" or "encoding" not in fields:
                 costs = measure_costs(a, b, uep.UEPConfig(partition=partition, **fields), 100)
-                sizes = [f"{size / 1e3:,.0f}" for size in (costs.bytes_sent, costs.bytes_received)]
+                sizes = [f"{(size or 0) / 1e3:,.0f}" for size in (costs.bytes_sent, costs.bytes_received)]
             record.update(zip((f"{partition} sent", f"{partition} received"), sizes, strict=True))
         records.append(record)
     return list(records)

@@ -19,21 +19,25 @@ from uep_torch.experiments import plugins, report
 from uep_torch.experiments.report import Record
 from uep_torch.experiments.settings import Settings
 from uep_torch.experiments.sweeps.study import results
-from uep_torch.experiments.sweeps.study.contenders import LATENCIES, TARGETS, Cell, Choice, Contender, Study
+from uep_torch.experiments.sweeps.study.contenders import LATENCIES, TARGETS, Choice, Contender, Entry, Study
 
-DEADLINES = [Choice(reply_share=share) for share in (0.8, 0.4, 0.15)]
-WAITS = [Choice(8), DEADLINES[0], Choice(5), DEADLINES[1], Choice(3), Choice(2), Choice(1)]
+#: Every contender has 16 workers, and the older schemes 16 blocks, which puts them all on one clock.
+CLASS_SIZES = (1, 3, 12)
+WORKERS = sum(CLASS_SIZES)
+QUORUMS = [Choice(quorum) for quorum in (14, 8, 4, 2, 1)]
+_TOLERATED = [wait._replace(stragglers=s) for wait in (Choice(), *QUORUMS[1:]) for s in (1, 3)]
 CONTENDERS = {
-    "wait for all": Contender({"scheme": "uncoded"}, [Choice()], exact=True),
-    "ignore stragglers": Contender({"scheme": "uncoded", "rescale": True}, WAITS),
-    "repetition": Contender({"scheme": "repetition"}, [Choice(), *WAITS]),
-    "cyclic": Contender(
-        {"scheme": "cyclic"},
-        [wait._replace(stragglers=s) for wait in (Choice(), *WAITS[2::2]) for s in (1, 2)],
+    "wait for all": Contender({"scheme": "fractional"}, [Choice(stragglers=0)], exact=True),
+    "K-sync": Contender(
+        {"scheme": "fractional", "options": {"stragglers": 0, "decoder": "one-step"}}, QUORUMS
     ),
-    "ew": Contender({"scheme": "ew"}, WAITS),
-    "importance": Contender({"scheme": "importance"}, WAITS),
-    "song-choi": Contender({"scheme": "song-choi"}, DEADLINES),
+    "fractional": Contender({"scheme": "fractional"}, _TOLERATED),
+    "cyclic": Contender({"scheme": "cyclic"}, _TOLERATED),
+    "ew": Contender({"scheme": "ew"}, [wait._replace(workers=WORKERS) for wait in QUORUMS]),
+    "importance": Contender({"scheme": "importance"}, [wait._replace(workers=WORKERS) for wait in QUORUMS]),
+    "song-choi": Contender(
+        {"scheme": "song-choi"}, [Choice(reply_share=share) for share in (0.8, 0.4, 0.15)]
+    ),
 }
 #: The mean times of a third of the workers each, where they differ.
 MEANS = (0.5, 2, 8)
@@ -49,7 +53,7 @@ def cell_of(seeds: list[Record]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trace", type=Path, help="times of at least 18 workers")
+    parser.add_argument("trace", type=Path, help="times of at least 16 workers")
     parser.add_argument("--overhead", type=float, default=0.67, help="of the trace (default: %(default)s)")
     parser.add_argument("--data-dir", help="a folder with MNIST")
     parser.add_argument("--out", type=Path, default=Path("runs/gradient-coding"))
@@ -58,13 +62,15 @@ def main() -> None:
     plugins.load([str(Path(__file__).parents[1] / "examples" / "song_choi.py")])
     arguments.out.mkdir(parents=True, exist_ok=True)
     if not (unequal := arguments.out.resolve() / "workers-that-differ.npy").exists():
-        uep.Trace(np.random.default_rng(0).exponential(np.resize(MEANS, 18), (5000, 18))).save(unequal)
+        uep.Trace(np.random.default_rng(0).exponential(np.resize(MEANS, WORKERS), (5000, WORKERS))).save(
+            unequal
+        )
     recipe: dict[str, Any] = {"epochs": 10, "shuffle": True, "eval_every": 20, "eval_growth": 0.05}
-    base = Settings.of(level="step", data_dir=arguments.data_dir, **recipe)
+    base = Settings.of(level="step", class_sizes=CLASS_SIZES, data_dir=arguments.data_dir, **recipe)
     columns = [
-        Cell(LATENCIES[0], True, ""),
-        Cell(f"trace:{arguments.trace.resolve()}", True, "", arguments.overhead),
-        Cell(f"trace:{unequal}", False, ""),
+        Entry(LATENCIES[0], True, ""),
+        Entry(f"trace:{arguments.trace.resolve()}", True, "", arguments.overhead),
+        Entry(f"trace:{unequal}", False, ""),
     ]
     cells = [
         column._replace(contender=name)

@@ -9,8 +9,8 @@ from torch import nn
 
 import uep_torch as uep
 from tests.device import stand_in
+from uep_torch._support.tables import table
 from uep_torch.registry import BUILT_IN
-from uep_torch.tables import table
 
 PASSES = 100
 KINDS = {"launches": "launch", "uploads": "upload", "waits": "wait"}

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import uep_torch as uep
-from uep_torch.tables import table
+from uep_torch._support.tables import table
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,7 +13,7 @@ import torchvision
 from torch import Tensor, nn
 
 import uep_torch as uep
-from uep_torch.tables import table
+from uep_torch._support.tables import table
 
 BATCH, DRAWS = 24, 8
 EXACT, THIRD = uep.UEPConfig(scheme="exact"), uep.UEPConfig(scheme="exact", sample=1 / 3)

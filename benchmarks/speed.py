@@ -6,6 +6,7 @@ The layers take turns within each round, so that a busy spell of the machine fal
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import itertools
 import math
 import os
@@ -20,13 +21,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import uep_torch as uep
-from uep_torch.checks import missing_device
-from uep_torch.experiments import data, report
-from uep_torch.experiments.training import models
+from uep_torch._support.checks import missing_device
+from uep_torch.experiments import data, models, report
 from uep_torch.kernels import helper
 
 Shape = tuple[int, int, int]
 WIDE, LARGE, TEN_WIDE = (64, 7200, 512), (1024, 2048, 2048), (640, 7200, 512)
+TINY = (16, 32, 32)
 CONFIGS: dict[str, dict[str, Any]] = {
     "sample=1/4": {"scheme": "exact", "sample": 1 / 4},
     **{f"importance, quorum {q}": {"scheme": "importance", "quorum": q} for q in (1, 3, 5)},
@@ -43,14 +44,33 @@ CONFIGS: dict[str, dict[str, Any]] = {
 GRADIENT_CODES: dict[str, dict[str, Any]] = {
     "ew": {},
     "uncoded, rescaled": {"scheme": "uncoded", "rescale": True},
-    "cyclic": {"scheme": "cyclic", "tmax": 2},
+    "cyclic, any 25 of 30": {"scheme": "cyclic", "workers": 30, "options": {"stragglers": 5}, "quorum": 25},
+    "cyclic, 30 at a deadline": {"scheme": "cyclic", "workers": 30, "tmax": 2},
+    "fractional, 15 of 30": {
+        "scheme": "fractional",
+        "workers": 30,
+        "options": {"stragglers": 4},
+        "quorum": 15,
+    },
     "importance": {"scheme": "importance", "quorum": 3},
 }
 PLAIN = "nn.Linear"
+#: The `coded` backend's memory grows with its replies and their windows, so it is measured with these.
+CODED_REPLIES = {"quorum": 9, "tmax": math.inf, "window_probs": (0, 0, 1)}
 
 
-def prepared(model: nn.Module, name: str, device: str) -> nn.Module:
-    return (model if name == PLAIN else uep.convert(model, uep.UEPConfig(**CONFIGS[name]))).to(device)
+class Rebuilding(uep.Policy):
+    def product(self, a: Tensor, b: Tensor, config: uep.UEPConfig) -> Tensor:
+        return self.multiply(a, b, dataclasses.replace(config, tmax=config.tmax))
+
+
+POLICIES = {"ew, the base Policy": uep.Policy, "ew, a new config for each product": Rebuilding}
+
+
+def prepared(model: nn.Module, name: str, device: str, **more: Any) -> nn.Module:
+    if name in POLICIES:
+        return uep.convert(model, policy=POLICIES[name]).to(device)
+    return (model if name == PLAIN else uep.convert(model, uep.UEPConfig(**CONFIGS[name], **more))).to(device)
 
 
 def clock(device: str) -> float:
@@ -59,12 +79,10 @@ def clock(device: str) -> float:
     return time.perf_counter()
 
 
-def mnist_steps(
-    name: str, device: str, steps: int = 60, *, whole_gradients: bool = False
-) -> Callable[[], float]:
+def mnist_steps(name: str, device: str, steps: int, *, whole_gradients: bool = False) -> Callable[[], float]:
     """Seconds a step of real training: the forward pass, the loss, the backward pass and SGD."""
-    images, labels = data.load("mnist", None, True).train.part(slice(6400)).to(device)
-    batches = itertools.cycle(zip((images / 255).split(64), labels.split(64), strict=True))
+    images, labels = data.load("mnist", None, True).train[torch.arange(6400)]
+    batches = itertools.cycle(zip(images.to(device).split(64), labels.to(device).split(64), strict=True))
     config = uep.UEPConfig(**GRADIENT_CODES[name]) if whole_gradients and name != PLAIN else None
     model = prepared(models.build("mnist"), PLAIN if config else name, device)
     optimizer = torch.optim.SGD(model.parameters(), 0.01)
@@ -81,9 +99,11 @@ def mnist_steps(
     return run
 
 
-def backward_of(name: str, device: str, shape: Shape) -> Callable[[], Callable[[], tuple[Tensor, ...]]]:
+def backward_of(
+    name: str, device: str, shape: Shape, **more: Any
+) -> Callable[[], Callable[[], tuple[Tensor, ...]]]:
     """Each call makes a forward pass, with fresh stragglers, and returns its backward pass."""
-    layer = prepared(nn.Linear(*shape[1:]), name, device)
+    layer = prepared(nn.Linear(*shape[1:]), name, device, **more)
     x, grad = (
         torch.randn(shape[:2], device=device, requires_grad=True),
         torch.randn(shape[::2], device=device),
@@ -108,18 +128,19 @@ def backward_passes(name: str, device: str, shape: Shape, passes: int) -> Callab
 
 
 def ratios(runs: dict[str, Callable[[], float]], rounds: int) -> dict[str, str]:
-    """Each one's total time over the plain layer's, with the standard error from the rounds."""
+    """Each one's total time over the first one's, with the standard error from the rounds."""
     for run in runs.values():
         run()
+    base = next(iter(runs))
     times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
-    plain, found = statistics.fmean(each[PLAIN] for each in times), {}
+    plain, found = statistics.fmean(each[base] for each in times), {}
     for name in runs:
         ratio = statistics.fmean(each[name] for each in times) / plain
         error = (
-            statistics.stdev(each[name] - ratio * each[PLAIN] for each in times) / plain / math.sqrt(rounds)
+            statistics.stdev(each[name] - ratio * each[base] for each in times) / plain / math.sqrt(rounds)
         )
         found[name] = f"{ratio:.2f} ± {error:.2f}"
-    return {**found, PLAIN: f"{plain * 1e3:.1f} ms"}
+    return {**found, base: f"{plain * 1e3:.2f} ms"}
 
 
 def peak_bytes(backward: Callable[[], object], device: str) -> int:
@@ -142,8 +163,9 @@ def memory(names: Sequence[str], shape: Shape, device: str, draws: int) -> dict[
     """The worst peak of several draws, over the plain layer's."""
     peaks = {}
     for name in names:
-        forward = backward_of(name, device, shape)
-        fixed = name == PLAIN or "tmax" in CONFIGS[name]
+        more = CODED_REPLIES if CONFIGS.get(name, {}).get("backend") == "coded" else {}
+        fixed = name == PLAIN or "tmax" in CONFIGS[name] or bool(more)
+        forward = backward_of(name, device, shape, **more)
         peaks[name] = max(peak_bytes(forward(), device) for _ in range(1 if fixed else draws))
     return {
         **{name: f"{peak / peaks[PLAIN]:.2f}" for name, peak in peaks.items()},
@@ -156,20 +178,28 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--rounds", type=int, default=12, help="turns that each layer takes (default: 12)")
     parser.add_argument("--configs", nargs="+", choices=CONFIGS, default=CONFIGS, metavar="NAME")
+    parser.add_argument("--quick", action="store_true", help="one config on tiny sizes, to try it out")
     arguments = parser.parse_args()
     device, rounds, names = arguments.device, max(2, arguments.rounds), (PLAIN, *arguments.configs)
+    steps, timed, weighed = 60, {WIDE: 10, TEN_WIDE: 2, LARGE: 2}, [WIDE, LARGE]
+    if arguments.quick:
+        rounds, names, steps, timed, weighed = 2, (PLAIN, "ew, rxc"), 1, {TINY: 1}, [TINY]
     if problem := missing_device(device):
         sys.exit(f"error: {problem}")
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler prints two lines for every pass
     torch.manual_seed(0)
-    columns = {"MNIST step": ratios({name: mnist_steps(name, device) for name in names}, rounds)}
-    for shape, passes in ((WIDE, 10), (TEN_WIDE, 2), (LARGE, 2)):
+    columns = {"MNIST step": ratios({name: mnist_steps(name, device, steps) for name in names}, rounds)}
+    for shape, passes in timed.items():
         runs = {name: backward_passes(name, device, shape, passes) for name in names}
         columns["×".join(map(str, shape))] = ratios(runs, rounds)
-    for shape in (WIDE, LARGE):
+    for shape in weighed:
         columns["memory, " + "×".join(map(str, shape))] = memory(names, shape, device, rounds)
-    coded = {name: mnist_steps(name, device, whole_gradients=True) for name in (PLAIN, *GRADIENT_CODES)}
+    coded = {
+        name: mnist_steps(name, device, steps, whole_gradients=True) for name in (PLAIN, *GRADIENT_CODES)
+    }
     coded_steps = report.table([{"MNIST step with coded_mean": "", **ratios(coded, 3 * rounds)}])
+    decided = {name: mnist_steps(name, device, steps) for name in ("ew, rxc", *POLICIES)}
+    policy_steps = report.table([{"MNIST step with a policy": "", **ratios(decided, 3 * rounds)}])
     built = f"{'with' if helper.BUILT else 'without'} the compiled helper"
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {built}")
     print(
@@ -177,6 +207,7 @@ def main() -> None:
             [{"config": name, **{title: cells[name] for title, cells in columns.items()}} for name in names]
         ),
         coded_steps,
+        policy_steps,
         sep="\n\n",
     )
 

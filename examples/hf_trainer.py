@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 import transformers
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 import uep_torch as uep
@@ -21,8 +21,6 @@ _KEPT = (
     "worker_init_fn",
     "multiprocessing_context",
 )
-#: It has a rank that got no micro-batch take part in counting the tokens.
-_NO_TOKENS = {"labels": torch.full((1, 2), -100)}
 
 
 def own_loader(usual: Any, args: Any) -> Any:
@@ -44,13 +42,14 @@ def own_loader(usual: Any, args: Any) -> Any:
 class StepsTrainer(transformers.Trainer):
     """`Trainer` sees one batch for each step, and `training_step` runs that step's micro-batches.
 
+    They come from `Trainer`'s usual loader, which must have a length.
+
     Args:
         accumulate: Replaces `gradient_accumulation_steps`, which has to stay 1.
-        per_token: True if the model divides its loss by `num_items_in_batch`, as causal language models do.
-            False if its loss is a mean over the batch, as a classifier's is.
+        per_token: With False, the model is not told the step's number of tokens, even if it can use it.
     """
 
-    def __init__(self, *args: Any, accumulate: int, per_token: bool, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, accumulate: int, per_token: bool = True, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.args.gradient_accumulation_steps != 1:
             raise ValueError("give accumulate= in place of gradient_accumulation_steps")
@@ -59,37 +58,27 @@ class StepsTrainer(transformers.Trainer):
         self.accumulate, self.per_token = accumulate, per_token
 
     def get_train_dataloader(self) -> DataLoader:
-        self.loader = own_loader(super().get_train_dataloader(), self.args)
+        self.loader = super().get_train_dataloader()
         self.steps: Any = None
         self.steps_in_epoch = -(-len(self.loader) // self.accumulate)
         placeholders: Any = [{"step": 0}] * self.steps_in_epoch
-        return DataLoader(placeholders)
+        return DataLoader(placeholders, generator=torch.Generator())  # so that dropout's draws stay the same
 
     def training_step(self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
         epoch, number = divmod(self.state.global_step, self.steps_in_epoch)
         if self.steps is None or number == 0:
-            self.loader.sampler.set_epoch(epoch)
-            self.steps = iter(uep.steps(model, self.loader, accumulate=self.accumulate, start=number))
-        loss, batches = torch.zeros((), device=self.args.device), []
-        for batch in next(self.steps):
-            batches.append(batch)
-            # The number of all ranks' tokens is not known yet, so the division comes afterwards.
-            loss += super().training_step(
-                model, dict(batch), torch.ones_like(loss) if self.per_token else None
+            self.loader.set_epoch(epoch)
+            self.steps = iter(
+                uep.steps(model, self.loader, accumulate=self.accumulate, start=number, hand_over=True)
             )
-        if self.per_token:
-            tokens = self.get_batch_samples(iter([_NO_TOKENS, *batches]), len(batches) + 1, self.args.device)[
-                1
-            ]
-            divisor = tokens.sum()  # over all ranks. `compute_loss` has undone DDP's average
-        else:
-            divisor = torch.full_like(loss, len(batches) / self.args.world_size)
-            if self.args.world_size > 1:
-                distributed.all_reduce(divisor)
-        for parameter in model.parameters():
-            if parameter.grad is not None:
-                parameter.grad /= divisor
-        return loss / divisor
+        step = next(self.steps)
+        # All ranks' tokens are counted first, since a loss may have a term that is not divided by them.
+        own, tokens = self.get_batch_samples(iter(step.own), self.accumulate, self.args.device)
+        self.current_gradient_accumulation_steps = len(own)
+        loss = torch.zeros((), device=self.args.device)
+        for batch in step:
+            loss += super().training_step(model, batch, tokens if self.per_token else None)
+        return loss
 
 
 class BalancedTrainer(transformers.Trainer):

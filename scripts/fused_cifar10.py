@@ -18,7 +18,7 @@ from torch import Tensor
 
 from uep_torch.cli import main
 from uep_torch.experiments.errors import UserError
-from uep_torch.experiments.training.models import Features
+from uep_torch.experiments.models import Features
 
 #: Takes a 3×3 kernel to the six points of Winograd's F(4×4, 3×3), along one axis.
 TO_POINTS = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24

@@ -1,12 +1,9 @@
+import contextlib
 import gc
-import os
 import pickle
 import struct
-import subprocess
-import sys
 from pathlib import Path
 
-import hypothesis
 import numpy as np
 import pytest
 import torch
@@ -14,14 +11,18 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import uep_torch as uep
 from uep_torch.cli import main
-from uep_torch.experiments import data, plugins
+from uep_torch.experiments import data, plugins, report
+from uep_torch.nn.policy import POLICIES
 from uep_torch.registry import SCHEMES
 from uep_torch.tasks import OWN_TASKS
 
 _BUILT_IN = dict(SCHEMES)
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-hypothesis.settings.load_profile("seeded")
+with contextlib.suppress(ImportError):  # `python -m benchmarks.gpu` runs the device tests with pytest alone
+    import hypothesis
+
+    hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    hypothesis.settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
@@ -37,9 +38,11 @@ def isolated(tmp_path, monkeypatch):
     data.load.cache_clear()
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    allowed = torch.serialization.get_safe_globals()
     yield
+    torch.serialization.add_safe_globals(allowed)  # a `safe_globals` block removes all that it names
     plugins.loaded.clear()
-    for table in (SCHEMES, OWN_TASKS, plugins.task_files):
+    for table in (SCHEMES, OWN_TASKS, POLICIES, plugins.task_files, plugins.policy_files):
         table.clear()
     SCHEMES.update(_BUILT_IN)
 
@@ -134,26 +137,9 @@ def events():
     return read
 
 
-@pytest.fixture(scope="session")
-def run_ranks(tmp_path_factory):
-    """Runs a script once a rank, in a gloo group on 127.0.0.1, and returns what each saved as `rank<N>.pt`.
-
-    The script gets its rank, the number of ranks and the address of a store.
-    """
-
-    def run(script, ranks):
-        folder = tmp_path_factory.mktemp("ranks")
-        loopback = "lo0" if sys.platform == "darwin" else "lo"
-        environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-        commands = [
-            [sys.executable, script, str(r), str(ranks), (folder / "store").as_uri()] for r in range(ranks)
-        ]
-        processes = [subprocess.Popen(command, cwd=folder, env=environment) for command in commands]
-        try:
-            assert [process.wait(400) for process in processes] == [0] * ranks
-        finally:
-            for process in processes:
-                process.kill()
-        return [torch.load(folder / f"rank{rank}.pt") for rank in range(ranks)]
-
-    return run
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures that the commands draw."""
+    figures, draw = [], report._draw
+    monkeypatch.setattr(report, "_draw", lambda figure, *rest: (figures.append(figure), draw(figure, *rest)))
+    return figures

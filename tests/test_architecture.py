@@ -15,9 +15,8 @@ PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
     "__main__", "cli", "experiments", "__init__", "board", "pacing", "stepping", "nn", "gradient_coding",
-    "analysis", "product", "observing", "config", "registry", "backends", "chances", "server", "coding",
-    "latency", "sampling", "kernels", "parallel", "tasks",
-    "files", "tables", "checks", "torch_internals", "startup",
+    "analysis", "product", "observing", "config", "registry", "backends", "coding", "latency", "sampling",
+    "kernels", "tasks", "_support",
 ]  # fmt: skip
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -75,7 +74,15 @@ def test_timing_imports_no_remedy_and_the_remedies_stand_apart(part, others):
 
 def test_no_two_classes_have_one_name():
     names = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
-    assert not {name for name in ("Plan", "Batch", "Split") if names.count(name) != 1}
+    assert len(names) > 100 and not {name for name in names if names.count(name) > 1}
+
+
+def test_the_top_of_the_package_lists_only_features():
+    assert len(list(PACKAGE.glob("[a-z]*.py"))) <= 8
+
+
+def test_one_class_owns_the_store():
+    assert modules_with("get_group_store") == {"_support.store", "_support.torch_internals"}
 
 
 def test_training_does_not_import_the_analysis():
@@ -131,7 +138,7 @@ def test_only_kernels_know_of_the_compiled_helper():
 
 
 def test_private_attributes_of_torch_and_of_the_config_stay_in_one_module_each():
-    assert modules_with("torch._") | modules_with("compiler._") == {"torch_internals"}
+    assert modules_with("torch._") | modules_with("compiler._") == {"_support.torch_internals"}
     assert not modules_with("config._")
 
 

@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import math
 import pickle
@@ -19,7 +20,7 @@ from uep_torch import UEPConfig
         ({"tmax": -1}, "tmax"),
         ({"tmax": math.nan}, "tmax"),
         ({"scheme": "uncoded", "workers": 10}, "set workers to 9"),
-        ({"scheme": "cyclic", "workers": 20}, "change the number of blocks with class_sizes"),
+        ({"scheme": "matdot", "workers": 10}, "change the number of blocks with class_sizes"),
         ({"scheme": "repetition", "workers": 20}, "multiple of 9"),
         ({"scheme": "mds", "workers": 8}, "at least 9"),
         ({"scheme": "weighted", "workers": 8}, "at least 9"),
@@ -59,7 +60,7 @@ def test_a_config_is_a_frozen_value():
 
 def test_a_config_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="newer"):
-        UEPConfig().__setstate__({"format_version": 5})
+        UEPConfig().__setstate__({"format_version": 6})
 
 
 def test_a_deadline_that_is_not_given_depends_on_the_quorum():
@@ -89,3 +90,19 @@ def test_a_used_config_survives_a_safe_load_and_asdict(latency):
 def test_fields_that_fit_no_latency_model_are_refused():
     with pytest.raises(ValueError, match="latency must be"):
         UEPConfig(latency={"mean": 1})
+
+
+@pytest.mark.parametrize("copier", [copy.copy, copy.deepcopy, lambda config: config.on_inner_dimension])
+def test_a_copy_keeps_its_scheme_when_the_name_is_registered_again(copier):
+    first = type("First", (uep.BlockCode,), {"default_options": {"size": 1}})
+    uep.register_scheme("twice", first)
+    config = uep.UEPConfig(scheme="twice", options={"size": 2})
+    uep.register_scheme("twice", second := type("Second", (uep.BlockCode,), {}))
+    assert type(copier(config).server.scheme) is first
+    assert type(uep.UEPConfig(scheme="twice").server.scheme) is second
+
+
+def test_torch_loads_a_configs_fields_with_weights_only():
+    config = uep.UEPConfig(scheme="cyclic", options={"stragglers": 2}, latency=uep.Trace(np.ones((2, 9))))
+    torch.save(dataclasses.asdict(config), "fields.pt")
+    assert uep.UEPConfig(**torch.load("fields.pt", weights_only=True)) == config

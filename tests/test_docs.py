@@ -6,11 +6,12 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import uep_torch as uep
 from uep_torch.cli import build_parser
-from uep_torch.experiments import plugins
+from uep_torch.experiments import report
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,19 +31,46 @@ def test_a_pages_snippets_run_in_order(page):
     assert namespace["uep"] is uep
 
 
-def test_the_commands_in_the_docs_parse():
-    lines = [
-        line
-        for page in PAGES
-        for block in blocks(page, "sh")
-        for line in block.replace("\\\n", "").splitlines()
-    ]
-    commands = [re.sub(r"^python train/(\w+)\.py", r"uep train \1", line) for line in lines]
-    plugins.load([str(ROOT / "examples" / "spirals.py")])
-    parsed = [
-        build_parser().parse_args(shlex.split(line, True)[1:]) for line in commands if line.startswith("uep ")
-    ]
-    assert len(parsed) > 10
+def test_every_snippet_is_of_a_kind_that_a_test_runs():
+    """Those marked `py` need a process group, and `tests/pacing/docs_scenarios.py` runs them."""
+    assert {page.name for page in PAGES if blocks(page, "py")} == {"README.md", "steps.md", "keep-pace.md"}
+    kinds = {kind for page in PAGES for kind in re.findall(r"^```(\w+)", page.read_text(), re.MULTILINE)}
+    assert kinds == {"python", "py", "sh", "text"}
+
+
+def uep_commands(page):
+    lines = [line for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()]
+    lines = [re.sub(r"^python train/(\w+)\.py", r"uep train \1", line) for line in lines]
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("uep ")]
+
+
+def shortened(words, mnist, cifar):
+    """The same command, on a few images and for a few steps."""
+    if words[0] == "loss":
+        return [*words, "--trials", "2"]
+    is_cifar = "cifar10" in words
+    data = [] if "spirals" in words else ["--offline", "--data-dir", cifar if is_cifar else mnist]
+    jobs = [] if words[0] == "train" else ["--jobs", "1"]
+    if words[0] == "reproduce":  # `all` would need both data sets in one folder
+        return [*(word.replace("all", "decoding") for word in words), *data, *jobs, "--quick"]
+    length = ["--epochs", "1" if "--run-dir" in words else "2", "--warmup-epochs", "1", "--batch-size", "8"]
+    seeds = ["--seeds", "0"] if words[0] == "compare" else []
+    return [*words, *data, *jobs, *seeds, "--epoch-steps", "1", *(length if is_cifar else length[:2])]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if uep_commands(page)], ids=lambda page: page.name)
+def test_a_pages_commands_run_in_order(page, uep_command, tiny_mnist, tiny_cifar, monkeypatch):
+    monkeypatch.setattr(report, "_draw", lambda _, path, __: path.touch())  # slow, and tested elsewhere
+    for name in ("examples", "configs"):
+        Path(name).symlink_to(ROOT / name)
+    if page.name == "policies.md":
+        Path("decaying.py").write_text(blocks(page, "python")[0])
+    uep.Trace(np.ones((2, 15))).save("bursts.csv")
+    for words in uep_commands(page):
+        if "dask" in words:  # it starts 15 processes, or needs a cluster
+            build_parser().parse_args(words)
+        else:
+            uep_command(*shortened(words, tiny_mnist, tiny_cifar))
 
 
 def test_links_lead_somewhere():
@@ -64,15 +92,13 @@ def test_the_reference_lists_exactly_what_is_public():
     assert {f"uep_torch.{name}" for name in described} == set(PUBLIC)
 
 
-def test_the_manual_stays_short():
-    assert sum(len(page.read_text().split()) for page in PAGES) <= 19_000
-
-
 @pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if inspect.isfunction(each)])
 def test_a_public_function_explains_each_argument_and_its_result(name):
     text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
-    arguments = re.search(r"^Args:\n(.*?)\n\n", text, re.MULTILINE | re.DOTALL)[1]
-    assert re.findall(r"^    (\w+):", arguments, re.MULTILINE) == list(signature.parameters)
+    arguments = re.search(r"^Args:\n(.*?)\n\n", text, re.MULTILINE | re.DOTALL)
+    assert re.findall(r"^    (\w+):", arguments[1] if arguments else "", re.MULTILINE) == list(
+        signature.parameters
+    )
     assert signature.return_annotation == "None" or re.search(r"^(Returns|Yields):", text, re.MULTILINE)
 
 

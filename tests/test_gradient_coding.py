@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import uep_torch as uep
-from uep_torch.coding.schemes.cyclic import cyclic_code
-from uep_torch.product import prepare, simulate_outcome
+from uep_torch.backends.in_process import simulate_outcome
+from uep_torch.product import prepare
 
 CODES = [
     "exact",
@@ -24,6 +24,7 @@ CODES = [
     "weighted",
     "importance",
     "cyclic",
+    "fractional",
     "song-choi",
 ]
 
@@ -90,40 +91,6 @@ def test_both_backends_give_the_same_weights_and_the_value_is_the_mean(scheme, f
     assert torch.equal(uep.coded_mean(losses, config), losses.mean())
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("stragglers", range(9))
-def test_cyclic_is_exact_from_every_set_of_enough_replies(stragglers, dtype):
-    config = uep.UEPConfig(scheme="cyclic", options={"stragglers": stragglers})
-    a, b = torch.randn(3, 20, dtype=dtype), torch.randn(20, 2, dtype=dtype)
-    scheme, plan = config.server.scheme, config.server.plan(0, "matmul", (3, 20, 2), dtype)
-    tasks, state = scheme.encode(a, b, plan)
-    assert [np.flatnonzero(np.roll(row, -i)).tolist() for i, row in enumerate(scheme.code)] == [
-        list(range(stragglers + 1))
-    ] * 9
-    for replied in itertools.combinations(range(9), 9 - stragglers):
-        assert scheme.enough(list(replied), plan)
-        decoded = scheme.decode({worker: torch.mm(*tasks[worker]) for worker in replied}, state)
-        assert (decoded - a @ b).norm() < 500 * torch.finfo(dtype).eps * (a @ b).norm()
-
-
-def test_from_fewer_replies_cyclic_takes_the_least_squares_and_cannot_be_rescaled():
-    trace, rows = uep.Trace([[1] * 9]), cyclic_code(9, 1)
-    with uep.observe(error=True) as seen:
-        found = weights(uep.UEPConfig(scheme="cyclic", latency=trace, quorum=5), count=9).numpy()
-    fits = (
-        np.linalg.pinv(rows[list(some)]) @ rows[list(some)] @ np.ones(9)
-        for some in itertools.combinations(range(9), 5)
-    )
-    assert any(np.allclose(found, each) for each in fits)
-    assert (seen[0].recovered, seen[0].error) == pytest.approx(
-        (found.mean(), np.mean((found - 1) ** 2) ** 0.5)
-    )
-    with pytest.raises(ValueError, match="rescale cannot make the scheme Cyclic unbiased"):
-        weights(uep.UEPConfig(scheme="cyclic", rescale=True))
-    with pytest.raises(ValueError, match="stragglers must be from 0 to 8"):
-        uep.UEPConfig(scheme="cyclic", options={"stragglers": 9})
-
-
 @pytest.mark.parametrize(
     "fields",
     [
@@ -143,7 +110,9 @@ def test_the_unbiased_codes_give_every_example_a_mean_weight_of_one(fields):
 
 def test_song_choi_gives_a_worker_a_part_in_proportion_to_its_odds():
     trace = uep.Trace(np.where(np.arange(10)[:, None] < [5, 2, 0], 9.0, 1.0))  # late 50 %, 20 % and never
-    config = uep.UEPConfig(scheme="song-choi", options={"floor": 0.1}, workers=3, latency=trace, tmax=2)
+    config = uep.UEPConfig(
+        scheme="song-choi", options={"floor": 0.1, "parts": 14}, workers=3, latency=trace, tmax=2
+    )
     with uep.at_step(9):
         assert weights(config, count=14).tolist() == pytest.approx([2] + [1.25] * 4 + [1] * 9)
 
@@ -209,3 +178,8 @@ def test_a_batch_of_65536_adds_under_50_megabytes(scheme):
 def test_bad_arguments_are_refused(losses, fields, importance, message):
     with pytest.raises(ValueError, match=message):
         uep.coded_mean(losses, uep.UEPConfig(**fields), importance=importance)
+
+
+def test_torch_func_passes_through_a_lossless_mean():
+    mean = torch.func.grad(lambda losses: uep.coded_mean(losses, uep.UEPConfig(scheme="exact")))
+    assert torch.func.vmap(mean)(torch.ones(3, 2)).tolist() == [[0.5, 0.5]] * 3

@@ -135,3 +135,18 @@ def test_rescaling_divides_by_no_less_than_a_tenth():
 def test_bad_operands_are_refused(a, b, error):
     with pytest.raises(error, match="operands must"):
         uep.matmul(a, b)
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("partition", ["rxc", "cxr"])
+def test_with_no_norm_the_first_class_is_the_first_rows_whatever_their_size(partition, backend):
+    a, only_first = (
+        torch.diag(torch.arange(1.0, 10)).double(),
+        {"window_probs": (1, 0, 0), "tmax": float("inf")},
+    )
+    for norm, kept in (("none", slice(3)), ("l1", slice(6, 9))):
+        config = uep.UEPConfig(norm=norm, partition=partition, backend=backend, **only_first)
+        wanted = torch.zeros_like(a)
+        wanted[kept, kept] = (a @ a)[kept, kept]
+        torch.testing.assert_close(uep.matmul(a, a, config), wanted)
+        assert uep.analysis.class_energies(a, a, config)[0] == pytest.approx(float(wanted.square().sum()))

@@ -2,13 +2,15 @@
 
 import datetime
 import sys
+import threading
+import time
 
 import pytest
 import torch
 from torch.autograd import forward_ad
 from torch.utils.flop_counter import FlopCounterMode
 
-from uep_torch import torch_internals
+from uep_torch._support import torch_internals
 
 
 def test_a_dispatch_mode_is_seen():
@@ -80,10 +82,14 @@ def test_collectives_are_counted_and_the_passes_of_ddp_are_seen(monkeypatch):
     assert torch_internals.collectives_started(None) == 0
     torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
     try:
-        before = torch_internals.collectives_started(torch.distributed.group.WORLD)
+        before, start = torch_internals.collectives_started(torch.distributed.group.WORLD), time.time_ns()
         torch.distributed.all_reduce(torch.ones(1))
         assert torch_internals.collectives_started(torch.distributed.group.WORLD) == before + 1
-        assert torch_internals.collectives_in_all_groups() == before + 1
+        count, last = torch_internals.collectives_in_all_groups(), torch_internals.last_own_collective()
+        assert start <= last <= time.time_ns()
+        (thread := threading.Thread(target=torch.distributed.barrier)).start(), thread.join()
+        assert torch_internals.collectives_in_all_groups() > count > 0
+        assert torch_internals.last_own_collective() == last
         layer, events = torch.nn.Linear(1, 1), []
         ddp = torch.nn.parallel.DistributedDataParallel(layer)
         layer.register_forward_hook(lambda *_: events.append(torch_internals.running_ddp_wrapper() is ddp))
@@ -138,5 +144,7 @@ def test_a_groups_timeout_and_a_wrappers_state_are_read(monkeypatch):
         torch.distributed.destroy_process_group()
 
 
-def test_tensors_are_mapped_within_containers():
-    assert torch_internals.map_tensors(torch.neg, {"a": [torch.ones(()), "text"]}) == {"a": [-1, "text"]}
+def test_dense_and_sparse_tensors_are_subtracted_in_one_call():
+    tensors = [torch.ones(2), torch.ones(2)]
+    torch_internals.subtract_each(tensors, [torch.ones(2), torch.eye(2)[0].to_sparse()], 0.5)
+    assert [each.tolist() for each in tensors] == [[0.5, 0.5], [0.5, 1]]

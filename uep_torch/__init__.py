@@ -1,26 +1,27 @@
 """Training under stragglers, with unequal-error-protection (UEP) coded gradient products."""
 
-from . import startup  # noqa: F401
+from ._support import startup  # noqa: F401
 
 # isort: split
 from . import analysis
 from .backends import DaskBackend
 from .board import log_to_tensorboard
 from .coding.block_code import BlockCode
+from .coding.gradient_code import GradientCode
 from .coding.plan import Plan
 from .coding.scheme import Scheme
 from .config import UEPConfig
 from .gradient_coding import coded_mean
 from .latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace, at_step
-from .nn import Audit, AuditRow, UEPConv2d, UEPLinear, audit, convert, revert
-from .observing import Product, observe
+from .nn import Audit, AuditRow, Policy, UEPConv2d, UEPLinear, audit, convert, register_policy, revert
+from .observing import Product, exact_gradients, observe
 from .pacing import Pace, PaceReport, keep_pace
 from .product import matmul
 from .registry import register_scheme
 from .stepping import steps
 from .tasks import register_task
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Audit",
@@ -29,11 +30,13 @@ __all__ = [
     "DaskBackend",
     "Empirical",
     "Exponential",
+    "GradientCode",
     "Latency",
     "Pace",
     "PaceReport",
     "Pareto",
     "Plan",
+    "Policy",
     "Product",
     "Scheme",
     "ShiftedExponential",
@@ -46,10 +49,12 @@ __all__ = [
     "audit",
     "coded_mean",
     "convert",
+    "exact_gradients",
     "keep_pace",
     "log_to_tensorboard",
     "matmul",
     "observe",
+    "register_policy",
     "register_scheme",
     "register_task",
     "revert",

@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import nn
 
-from .observing import by_layer, observe
+from ._support.torch_internals import eager_name
+from .observing import Observer, by_layer
 from .pacing.pace import paces_within
 
 
@@ -25,7 +26,8 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
         writer: A `SummaryWriter`, or anything with its `add_scalar`.
         model: The model, whose layers give the names.
         step: The step at which to log.
-        error: Also log `error/NAME`. That costs an exact product, and a wait for the device.
+        error: Also log `error/NAME`, the mean `Product.error` of those products whose exact value is not
+            zero. That costs an exact product, and a wait for the device.
 
     Yields:
         Nothing. The values are written as the block ends.
@@ -43,9 +45,9 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
     """
     if not (hasattr(writer, "add_scalar") and isinstance(model, nn.Module)):
         raise TypeError("log_to_tensorboard takes a SummaryWriter, the model and the step, in that order")
-    with observe(error=error) as seen:
+    with Observer(error) as seen:
         yield
-    names = {layer: name or "root" for name, layer in model.named_modules()}
+    names = {layer: eager_name(name) or "root" for name, layer in model.named_modules()}
     products = [product for product in seen if product.layer in names or product.kind == "step"]
     for name, values in by_layer(products, {**names, None: "step"}).items():
         for quantity, value in values.items():

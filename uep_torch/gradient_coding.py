@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
+import weakref
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import observing
-from .backends import IN_PROCESS
-from .checks import refuse
+from ._support.checks import refuse
+from ._support.torch_internals import in_transform
+from .backends.in_process import Coded, simulate_outcome
+from .coding.coder import Coder
 from .coding.plan import Outcome, working_dtype
+from .coding.server import Server
 from .config import UEPConfig, config_or_default
-from .product import draw_seed, prepare, record, require_capturable, simulate_outcome, without_autocast
+from .kernels import upload, without_autocast
+from .latency.rounds import current_step
+from .product import draw_seed, prepare, require_capturable
+from .product.record import described
+from .sampling import Sample, count_kept
 
 KIND = "step"
 #: An importance counts as at least this fraction of the largest, since a loss can be exactly zero.
 _LEAST_IMPORTANCE = 1e-6
 _DEFAULT = UEPConfig()
+_warned = weakref.WeakSet[Coder]()
 
 
 def coded_mean(
@@ -33,14 +44,16 @@ def coded_mean(
 
     Args:
         losses: One loss for each example, as `reduction="none"` gives.
-        config: The scheme and its settings. The examples are cut into `sum(class_sizes)` blocks, whatever
-            `partition` says. The default is `UEPConfig()`.
+        config: The scheme and its settings. A `GradientCode` cuts the examples into its own parts, and any
+            other scheme into `sum(class_sizes)` blocks, whatever `partition` and `grid` say. The
+            default is `UEPConfig()`.
         importance: One number for each example, by whose size the schemes `now`, `ew`, `weighted` and
             `importance`, and the setting `sample`, rank or draw. By default all are equal, and so they are
             if one is NaN.
 
     Returns:
-        A scalar with the value of `losses.mean()`.
+        A scalar with the value of `losses.mean()`. With class weights or `ignore_index`, torch's own mean
+            divides by something else.
 
     Raises:
         TypeError: `losses` is not a floating-point tensor.
@@ -67,7 +80,7 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
     config = _DEFAULT if config is None else config_or_default(config)
     if not (isinstance(losses, Tensor) and losses.is_floating_point()):
         raise TypeError(f"coded_mean takes a floating-point tensor of losses, not {losses!r}")
-    if losses.dim() != 1 or not len(losses):
+    if losses.dim() != 1 or not losses.numel():
         remedy = (
             "take each example's mean first" if losses.dim() > 1 else "compute them with reduction='none'"
         )
@@ -82,70 +95,117 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
             )
         if importance.device != losses.device:
             raise ValueError(f"importance is on {importance.device}; move it to the losses' {losses.device}")
-        importance = importance.detach().abs().to(working_dtype(losses.dtype))
     refuse("config for gradient coding", problems_for_examples(config))
-    return _CodedMean.apply(losses, importance, config.on_inner_dimension, int(draw_seed()))
+    config = config.on_inner_dimension
+    if (coder := config.server.coder).weighs_on_host and losses.shape[0] * config.sample < coder.blocks:
+        _warn_of_empty_parts(coder, max(1, count_kept(config.sample, len(losses))))
+    if importance is not None:
+        is_read = config.sample < 1 or not coder.weighs_on_host
+        importance = importance.detach().abs().to(working_dtype(losses.dtype)) if is_read else None
+    if in_transform():
+        if config.lossless:
+            return losses.mean()
+        raise RuntimeError(
+            "torch.func and forward-mode AD cannot pass through a coded_mean that may lose replies; use "
+            "losses.mean(), or the scheme 'exact'"
+        )
+    mean, seed = losses.mean(), int(draw_seed())
+    if mean.grad_fn is not None:  # a hook, since an autograd Function would slow a small model's step
+        mean.grad_fn.register_hook(functools.partial(_coded_gradient, config, seed, importance))
+    return mean
+
+
+def _warn_of_empty_parts(coder: Coder, examples: int) -> None:
+    if coder not in _warned:
+        _warned.add(coder)
+        warnings.warn(
+            f"this gradient code has {coder.blocks} parts, but the batch only {examples} examples, so some "
+            "workers hold nothing. Use a larger batch, or fewer parts.",
+            stacklevel=4,
+        )
 
 
 def problems_for_examples(config: UEPConfig) -> Iterator[str]:
     """Why this config cannot code whole gradients."""
+    if config.encoding == "factored":
+        yield "it cuts the examples, which the encoding 'factored' cannot; use 'stacked'"
+        return
+    config = config.on_inner_dimension
     if not config.server.scheme.gradient_code:
         yield (
-            f"the scheme {config.scheme!r} is no gradient code; use a block code, cyclic, weighted or "
-            f"importance, or set gradient_code = True in a scheme of your own"
+            f"the scheme {config.scheme!r} is no gradient code; use a GradientCode, a block code, weighted "
+            "or importance, or set gradient_code = True in a scheme of your own"
         )
-    if not isinstance(config.backend, str):
+    if config.runner.has_real_workers:
         yield "its workers are always simulated; use the backend 'simulated' or 'coded'"
     if config.grad_threshold or config.value_threshold or config.device:
         yield "it has no block products, so drop the thresholds and the products' device"
-    if config.encoding == "factored":
-        yield "it cuts the examples, which the encoding 'factored' cannot; use 'stacked'"
 
 
-class _CodedMean(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, losses: Tensor, importance: Tensor | None, config: UEPConfig, seed: int) -> Tensor:
-        ctx.importance, ctx.config, ctx.seed, ctx.count = importance, config, seed, len(losses)
-        return losses.mean()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        require_capturable(grad, ctx.config)
-        ones = torch.ones(ctx.count, 1, dtype=working_dtype(grad.dtype), device=grad.device)
-        if (importance := ctx.importance) is not None:
-            importance = importance.div(importance.amax()).nan_to_num_(1.0).clamp_(min=_LEAST_IMPORTANCE)
-        weights = _weights(
-            (ones if importance is None else importance).view(1, -1), ones, ctx.config, ctx.seed
-        )
-        return (weights / ctx.count * grad).to(grad.dtype), None, None, None
-
-
-def _weights(importance: Tensor, ones: Tensor, config: UEPConfig, seed: int) -> Tensor:
-    """(n,) each example's weight in the decoded gradient, from a product's (1, n) and (n, 1) operands."""
-    sample, server, plan = prepare(importance, ones, config, seed=seed, kind=KIND)
-    outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
-    if not outcome.parts:
-        weights = ones.new_zeros(len(sample.b))
-    elif (
-        config.backend == "coded"
-        or (found := server.coder.index_weights(sample.a, sample.b, outcome)) is None
-    ):
-        weights = _by_decoding(sample.a, sample.b, config, outcome)
+def _coded_gradient(
+    config: UEPConfig, seed: int, importance: Tensor | None, plain: tuple[Tensor | None], _: object
+) -> tuple[Tensor] | None:
+    """The (n,) gradient of the losses, from that of their plain mean. None leaves it as it is."""
+    if observing.exact_blocks or (grad := plain[0]) is None:
+        return None
+    if not grad.is_cpu:
+        require_capturable(grad, config)
+    if config.sample == 1 and config.server.coder.weighs_on_host:
+        weights = _by_matrix(config.server, seed, grad)
     else:
-        weights = found
-    if sample.draw is not None:
-        weights = sample.draw.spread(weights / sample.draw.chances)
+        weights = _by_product(config, seed, importance, grad)
+    return None if weights is None else ((weights * grad).to(grad.dtype),)
+
+
+def _by_matrix(server: Server, seed: int, grad: Tensor) -> Tensor | None:
+    """The examples' weights under a `GradientCode`, or None if all are 1, which needs no upload."""
+    plan = server.plan(seed, KIND, (1, grad.shape[0], 1), grad.dtype, current_step())
+    outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
+    weights = None
+    if outcome.share < 1 or outcome.gains is not None:
+        weights = server.coder.host_weights(outcome) if outcome.parts else np.zeros(grad.shape)
     if observing.observers:
-        product = record(KIND, server, outcome, sample)
-        observing.report(product, lambda: float((weights - 1).square().mean().sqrt()), sample.draw)
+        error = 0.0 if weights is None else float(np.sqrt(np.square(weights - 1).mean()))
+        observing.report(described(server, outcome, 1.0), lambda: observing.Error(error, 1))
+    return None if weights is None else upload(weights, grad)
+
+
+def _by_product(config: UEPConfig, seed: int, importance: Tensor | None, grad: Tensor) -> Tensor:
+    """The examples' weights under any scheme, as the inner indices of the importances times ones."""
+    ones = torch.ones(grad.shape[0], 1, dtype=working_dtype(grad.dtype), device=grad.device)
+    if importance is not None:
+        importance = importance.div(importance.amax()).nan_to_num_(1.0).clamp_(min=_LEAST_IMPORTANCE)
+    operands = (ones if importance is None else importance).view(1, -1), ones
+    sample, server, plan = prepare(*operands, config, seed=seed, kind=KIND)
+    outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
+    weights = example_weights(sample, config, server.coder, outcome)
+    if observing.observers:
+        observing.report(
+            described(server, outcome, sample.fraction),
+            lambda: observing.Error(float((weights - 1).square().mean().sqrt()), 1),
+            sample.draw,
+        )
     return weights
 
 
-def _by_decoding(importance: Tensor, ones: Tensor, config: UEPConfig, outcome: Outcome) -> Tensor:
+def example_weights(sample: Sample, config: UEPConfig, coder: Coder, outcome: Outcome) -> Tensor:
+    """(n,) each example's weight in the decoded gradient. The operands are the importances, and ones."""
+    if not outcome.parts:
+        weights = sample.b.new_zeros(len(sample.b))
+    elif not coder.knows_weights(KIND) or (config.runner.decodes and not coder.weighs_on_host):
+        weights = _by_decoding(sample.a, sample.b, coder, outcome)
+    elif outcome.share == 1 and outcome.gains is None and config.lossless:
+        weights = sample.b.view(-1)  # with no upload, since a CUDA graph may capture this
+    else:
+        weights = coder.index_weights(sample.a, sample.b, outcome)
+    return sample.spread_weights(weights)
+
+
+def _by_decoding(importance: Tensor, ones: Tensor, coder: Coder, outcome: Outcome) -> Tensor:
     """The derivative of the decoded product with respect to the ones, over the importances."""
     with torch.enable_grad(), without_autocast(ones):
         ones = ones.clone().requires_grad_()
-        decoded = IN_PROCESS["coded"](importance, ones, config.server.coder, outcome)
+        decoded = Coded().multiply(importance, ones, coder, outcome)
         if not decoded.requires_grad:
-            raise config.server.coder.error("decode", "a result that autograd can follow back to b")
+            raise coder.error("decode", "a result that autograd can follow back to b")
         return torch.autograd.grad(decoded, ones)[0].view(-1) / importance.view(-1)

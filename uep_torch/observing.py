@@ -1,16 +1,17 @@
-"""`observe`: recording what happened to each product."""
+"""Seeing what coding does: `observe` records each product, and `exact_gradients` gives the true gradient."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .kernels import full_precision
+from .kernels import full_precision, precise_convolutions
 from .sampling import Draw
 
 
@@ -26,12 +27,19 @@ class Product:
             those that came after the server had enough.
         needed: The number of replies that were in when the wait ended. For `mds` with no deadline it is K,
             unless those replies were ill-conditioned. It is None if it was not recorded.
+        replied: The workers that `replies` counts, in the order of their arrival, and numbered as their tasks
+            are. The first `needed` of them were in when the wait ended.
+        reply_times: The time at which each of those replied.
         blocks: The recovered blocks, numbered from 0, class by class. A scheme that estimates the whole
             product, such as `importance`, has none.
         recovered: The fraction of the blocks that were recovered. For `weighted` and `importance`, it is the
-            fraction of workers that replied. Under `keep_pace`, it is the fraction of the batch used.
+            fraction of workers that replied. For a `GradientCode`, it is the fraction of the parts that some
+            decoded reply holds, and 1 only if the result is exact. Under `keep_pace`, it is the fraction of
+            the batch used.
         time: How long the server waited, in the units of `tmax`.
-        error: ‖Ĉ − C‖ / ‖C‖ in the Frobenius norm, with `observe(error=True)`, and otherwise None.
+        error: ‖Ĉ − C‖ / ‖C‖ in the Frobenius norm, with `observe(error=True)`, and otherwise None. C is the
+            exact product of the operands that arrived, which the layers above may have damaged already. For
+            the error of a whole gradient, see `exact_gradients`.
         sampled: The fraction of the batch that `sample` kept. `recovered` is measured on that part.
         rank: Under `keep_pace`, this process's rank, and otherwise None.
         slowness: Under `keep_pace`, this rank's `Pace.slowness`, and otherwise None.
@@ -60,6 +68,10 @@ class Product:
     needed: int | None = None
     #: For `audit`: sampling left out something that was not zero. It is set together with `error`.
     _sample_lost: bool = field(default=False, repr=False, compare=False)
+    #: The exact product was zero, so `error` says nothing, and means leave it out.
+    _exact_is_zero: bool = field(default=False, repr=False, compare=False)
+    replied: tuple[int, ...] = ()
+    reply_times: tuple[float, ...] = ()
 
     def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
         added_since_first_release = {
@@ -68,17 +80,35 @@ class Product:
             "sampled": 1.0,
             "needed": None,
             "_sample_lost": False,
+            "_exact_is_zero": False,
+            "replied": (),
+            "reply_times": (),
         }
         for name, value in {**added_since_first_release, **state[1]}.items():
             setattr(self, name, value)
 
 
+class Error(NamedTuple):
+    """The norms ‖Ĉ − C‖ and ‖C‖ of one product."""
+
+    missing: float
+    exact: float
+
+    @property
+    def relative(self) -> float:
+        return self.missing / self.exact if self.exact else self.missing and self.missing * math.inf
+
+
 #: Takes a finished product, a function that measures its error, and what `sample` drew for it.
-Report = Callable[[Product, Callable[[], float], Draw | None], None]
+Report = Callable[[Product, Callable[[], Error], Draw | None], None]
 #: What is logged of each layer.
 QUANTITIES = ("replies", "recovered", "waited", "error", "sampled")
-# Global and not thread-local, because autograd runs a GPU's backward pass on a thread of its own.
+# These are global and not thread-local, because autograd runs a GPU's backward pass on a thread of its own.
 observers: dict[object, tuple[list[Product], bool]] = {}
+#: The observers that are told who replied, which the logs do not need.
+wants_detail: set[object] = set()
+#: It has an entry for each open block of `exact_gradients`.
+exact_blocks: list[None] = []
 
 
 @contextlib.contextmanager
@@ -102,12 +132,61 @@ def observe(*, error: bool = False) -> Iterator[list[Product]]:
         >>> [(product.kind, product.replies) for product in products]
         [('input_grad', 5), ('weight_grad', 5)]
     """
-    token, products = object(), list[Product]()
-    observers[token] = (products, error)
+    with Observer(error) as products:
+        wants_detail.add(token := object())
+        try:
+            yield products
+        finally:
+            wants_detail.remove(token)
+
+
+class Observer:
+    """`observe`, without `replied` and `reply_times`. A run enters one in every step, so it is kept quick."""
+
+    def __init__(self, error: bool) -> None:
+        self._error = error
+
+    def __enter__(self) -> list[Product]:
+        observers[self] = [], self._error
+        return observers[self][0]
+
+    def __exit__(self, *_: object) -> None:
+        del observers[self]
+
+
+@contextlib.contextmanager
+def exact_gradients() -> Iterator[None]:
+    """Make every backward pass inside a `with` block exact, through our layers and through `coded_mean`.
+
+    The forward pass may have run before the block, so one batch can give both its true gradient and its coded
+    one. The exact pass samples nothing, uses no worker and is not seen by `observe`. It leaves a later coded
+    pass as it would have been. The block holds for all threads, and does not affect `matmul`.
+
+    Yields:
+        Nothing.
+
+    Examples:
+        >>> import torch
+        >>> import uep_torch as uep
+        >>> layer = uep.UEPLinear(3, 1, config=uep.UEPConfig(tmax=0))  # no worker replies in time
+        >>> loss = layer(torch.ones(2, 3)).sum()
+        >>> with uep.exact_gradients():
+        ...     (true,) = torch.autograd.grad(loss, layer.weight, retain_graph=True)
+        >>> loss.backward()
+        >>> true.tolist(), layer.weight.grad.tolist()
+        ([[2.0, 2.0, 2.0]], [[0.0, 0.0, 0.0]])
+    """
+    exact_blocks.append(None)
     try:
-        yield products
+        yield
     finally:
-        del observers[token]
+        exact_blocks.pop()
+
+
+def mean_error(products: Sequence[Product]) -> float | None:
+    """The mean `error` of the products whose exact value is not zero, or None if there is none."""
+    errors = [each.error for each in products if each.error is not None and not each._exact_is_zero]
+    return sum(errors) / len(errors) if errors else None
 
 
 def by_layer(products: Sequence[Product], names: Mapping[Any, str]) -> dict[str, dict[str, float]]:
@@ -118,14 +197,18 @@ def by_layer(products: Sequence[Product], names: Mapping[Any, str]) -> dict[str,
     found = {}
     for layer, name in names.items():
         if own := groups.get(layer):
+            replies = recovered = waited = sampled = 0.0
+            for product in own:  # one loop, since every step of a run comes here
+                replies, recovered = replies + product.replies, recovered + product.recovered
+                waited, sampled = waited + product.time, sampled + product.sampled
             found[name] = {
-                "replies": sum([product.replies for product in own]) / len(own),
-                "recovered": sum([product.recovered for product in own]) / len(own),
-                "waited": sum([product.time for product in own]),
-                "sampled": sum([product.sampled for product in own]) / len(own),
+                "replies": replies / len(own),
+                "recovered": recovered / len(own),
+                "waited": waited,
+                "sampled": sampled / len(own),
             }
-            if own[0].error is not None:
-                found[name]["error"] = sum([product.error or 0.0 for product in own]) / len(own)
+            if own[0].error is not None and (error := mean_error(own)) is not None:
+                found[name]["error"] = error
     return found
 
 
@@ -134,25 +217,21 @@ def without_workers(kind: str, blocks: int, sampled: float) -> Product:
     return Product(None, kind, 0, 0, tuple(range(blocks)), 1.0, 0.0, None, sampled=sampled)
 
 
-def report(product: Product, error: Callable[[], float], drawn: Draw | None = None) -> None:
+def report(product: Product, error: Callable[[], Error], drawn: Draw | None = None) -> None:
     """Tell every open `observe` block of a product. `error()` is called for those that ask for it."""
     for products, wants_error in tuple(observers.values()):
         if wants_error:
-            lost = drawn is not None and drawn.loses_something()
-            products.append(replace(product, error=error(), _sample_lost=lost))
+            lost, found = drawn is not None and drawn.loses_something(), error()
+            products.append(
+                replace(product, error=found.relative, _sample_lost=lost, _exact_is_zero=not found.exact)
+            )
         else:
             products.append(product)
 
 
-def relative_error(a: Tensor, b: Tensor, result: Tensor) -> float:
-    """‖result − a @ b‖ / ‖a @ b‖."""
-    return error_against(torch.mm, (a, b), result)
-
-
-def error_against(function: Callable[..., Tensor], operands: Sequence[Tensor], result: Tensor) -> float:
-    """The error of `result` relative to `function(*operands)`. Only a CPU uses float64, which MPS lacks."""
+def error_against(function: Callable[..., Tensor], operands: Sequence[Tensor], result: Tensor) -> Error:
+    """The error of `result` against `function(*operands)`. Only a CPU uses float64, which MPS lacks."""
     dtype = torch.promote_types(result.dtype, torch.float64 if result.is_cpu else torch.float32)
-    with full_precision():
+    with full_precision(), precise_convolutions():
         exact = function(*(each.to(dtype) for each in operands))
-    missing = torch.linalg.norm(result - exact)
-    return float(missing / torch.linalg.norm(exact)) if missing else 0.0
+    return Error(*torch.stack([torch.linalg.norm(result - exact), torch.linalg.norm(exact)]).tolist())

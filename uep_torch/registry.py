@@ -6,9 +6,9 @@ import inspect
 import re
 
 from .coding.scheme import Scheme
-from .coding.schemes.cyclic import Cyclic
 from .coding.schemes.ew import ExpandingWindows
 from .coding.schemes.exact import Exact
+from .coding.schemes.gradient_codes import Cyclic, Fractional
 from .coding.schemes.importance import Importance
 from .coding.schemes.matdot import MatDot
 from .coding.schemes.mds import MDS
@@ -27,10 +27,11 @@ SCHEMES: dict[str, type[Scheme]] = {
     "weighted": Weighted,
     "importance": Importance,
     "cyclic": Cyclic,
+    "fractional": Fractional,
 }
 BUILT_IN = tuple(SCHEMES)
 #: The names that were built in after users could take them, and the format of configs that first had each.
-BUILT_IN_SINCE = {"cyclic": 4}
+BUILT_IN_SINCE = {"cyclic": 4, "fractional": 5}
 
 
 def is_built_in(name: str) -> bool:
@@ -59,8 +60,8 @@ def register_scheme(name: str, cls: type[Scheme]) -> None:
 
     Raises:
         TypeError: `cls` is not a subclass of `Scheme`, or lacks a required method.
-        ValueError: `name` has other characters, or is the name of a built-in scheme. Only `cyclic` may be
-            replaced.
+        ValueError: `name` has other characters, or is the name of a built-in scheme. Only `cyclic` and
+            `fractional` may be replaced.
 
     Examples:
         >>> import uep_torch as uep

@@ -86,6 +86,18 @@ class Sample(NamedTuple):
     of_examples: bool = False
     rows: tuple[Tensor, int] | None = None
 
+    @property
+    def fraction(self) -> float:
+        return 1.0 if self.draw is None else self.draw.fraction
+
+    def spread_weights(self, weights: Tensor) -> Tensor:
+        """The weight of each inner index of the whole product, from those of the sample's."""
+        if self.draw is None:
+            return weights
+        if skipped := len(self.draw.indices) - len(weights):  # those that were drawn but add nothing
+            weights = torch.constant_pad_nd(weights, (0, skipped), 1)
+        return self.draw.spread(self.draw.restored(weights / self.draw.chances))
+
     def expand(self, result: Tensor) -> Tensor:
         """The estimate of the whole product, from `self.a @ self.b`."""
         if self.draw is None:

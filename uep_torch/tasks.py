@@ -2,25 +2,43 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from torch import Tensor, nn
 
-BUILT_IN = ("mnist", "cifar10")
+from ._support.checks import plain
 
 
-class Task(NamedTuple):
-    """The arguments of `register_task`."""
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """The arguments of `register_task`.
+
+    Attributes:
+        data: None for the paper's tasks, whose files `experiments.data` finds.
+        hidden_prefix: It is left out of the names of layers.
+    """
 
     name: str
     model: Callable[[], nn.Module]
-    data: Callable[[], Any]
-    loss: Callable[[Any, Any], Tensor] | None
-    optimizer: Callable[..., Any] | None
+    data: Callable[[], Any] | None = None
+    loss: Callable[[Any, Any], Tensor] | None = None
+    optimizer: Callable[..., Any] | None = None
+    collate: Callable[[list[Any]], Any] | None = None
+    correct: Callable[[Any, Any], Tensor] | None = None
+    defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    hidden_prefix: str = ""
 
 
+BUILT_IN = ("mnist", "cifar10")
+#: The settings to which a user's task may give a default, and their types.
+DEFAULT_TYPES: dict[str, type] = {
+    "epochs": int, "lr": float, "batch_size": int, "shuffle": bool, "warmup_epochs": int, "validation": int,
+    "eval_every": int, "eval_growth": float, "log_error": bool, "level": str, "last_weight_scheme": str,
+    "coded_conv": bool, "bfloat16": bool, "channels_last": bool,
+}  # fmt: skip
 OWN_TASKS: dict[str, Task] = {}
 
 
@@ -31,23 +49,33 @@ def register_task(
     data: Callable[[], Any],
     loss: Callable[[Any, Any], Tensor] | None = None,
     optimizer: Callable[..., Any] | None = None,
+    collate: Callable[[list[Any]], Any] | None = None,
+    correct: Callable[[Any, Any], Tensor] | None = None,
+    defaults: Mapping[str, Any] | None = None,
 ) -> None:
     """Make `uep train NAME` and `uep compare NAME` train your own model. Call it in a `--plugin` file.
 
-    The settings' defaults are MNIST's. If the targets are whole numbers and the model gives a score for each
-    class, the results show the accuracy, and otherwise the loss.
+    The results show the accuracy if you give `correct`, or if the targets are whole numbers and the model
+    gives a score for each class. Otherwise they show the loss.
 
     Args:
         name: Letters, digits, `-` and `_`. Runs are named in lower case.
         model: `model()` returns a new module. The run's seed is set before it is called.
-        data: `data()` returns a training and a test `Dataset` of (input, target) pairs. It is called with
-            the seed 0 in every run.
+        data: `data()` returns a training and a test `Dataset` of (input, target) pairs. It is called anew
+            for every run, with the seed 0, and once more to check the data.
         loss: `loss(output, target)` gives one loss for each example. By default it is the cross-entropy.
         optimizer: `optimizer(parameters, lr)` returns an optimizer. By default it is SGD.
+        collate: `collate(examples)` makes an (inputs, targets) batch from a list of examples, which then need
+            not be pairs. Use it for ragged or sparse data. By default it is torch's.
+        correct: `correct(output, target)` gives a boolean for each prediction that counts, and the accuracy
+            is their mean. By default it compares the argmax with each label that is not −100.
+        defaults: Training settings, such as `{"shuffle": True, "lr": 1e-3}`, which flags and config files
+            override. The others are MNIST's. A config's fields, `seed` and settings that can be None are
+            refused.
 
     Raises:
         TypeError: An argument is not a function.
-        ValueError: `name` has other characters, or is that of a built-in task.
+        ValueError: `name` has other characters, or is that of a built-in task, or a default is refused.
 
     Examples:
         >>> import torch
@@ -62,11 +90,28 @@ def register_task(
         raise ValueError(f"a task's name must be letters, digits, '-' and '_', not {name!r}")
     if name.lower() in BUILT_IN:
         raise ValueError(f"the task {name!r} is built in; choose another name")
-    task = Task(name, model, data, loss, optimizer)
-    for argument, value in list(task._asdict().items())[1:]:
+    functions: dict[str, Any] = {"model": model, "data": data, "loss": loss, "optimizer": optimizer}
+    functions.update(collate=collate, correct=correct)
+    for argument, value in functions.items():
         is_wrong = not callable(value) or (argument == "model" and isinstance(value, nn.Module))
-        if is_wrong and not (value is None and argument in ("loss", "optimizer")):
+        if is_wrong and not (value is None and argument not in ("model", "data")):
             raise TypeError(
                 f"{argument} must be a function, and not a {type(value).__name__}; pass lambda: ..."
             )
-    OWN_TASKS[name.lower()] = task
+    OWN_TASKS[name.lower()] = Task(name, model, data, loss, optimizer, collate, correct, _checked(defaults))
+
+
+def _checked(defaults: Any) -> dict[str, Any]:
+    if not isinstance(defaults, Mapping | None):
+        raise TypeError(f"defaults must be a mapping, such as {{'lr': 0.001}}, not {defaults!r}")
+    found = {name: plain(value) for name, value in (defaults or {}).items()}
+    for name, value in found.items():
+        if (kind := DEFAULT_TYPES.get(name)) is None:
+            raise ValueError(
+                f"a task cannot give {name!r} a default, but only {', '.join(DEFAULT_TYPES)}; "
+                "give other settings as flags, or in a --config file"
+            )
+        if type(value) is not kind and (type(value), kind) != (int, float):
+            raise ValueError(f"the default of {name} must be of the type {kind.__name__}, not {value!r}")
+        found[name] = value.lower() if kind is str else kind(value)
+    return found

@@ -3,22 +3,20 @@
 import argparse
 import gc
 import os
-import socket
 import warnings
 
 import torch
 from torch import distributed
 
 from . import learning, results, steps
+from .serving import serve_store
 from .stragglers import busy_processes
 from .workload import Workload
 
 
 def launch(tasks: list[str], arguments: argparse.Namespace) -> None:
-    """Run both ranks. As under torchrun, they meet at a TCP store that this process serves."""
-    listener = socket.create_server(("127.0.0.1", 0))
-    port = listener.getsockname()[1]
-    store = distributed.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+    """Run both ranks."""
+    store = serve_store()
     torch.multiprocessing.spawn(run, (tasks, arguments, store.port), 2)
 
 

@@ -97,9 +97,9 @@ class OneBatch(Plain):
 class Stepping(Plain):
     """`uep.steps`."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, *, hand_over: bool) -> None:
         super().__init__(job)
-        epoch = uep.steps(self.ddp, self.loader(), accumulate=job.accumulate)
+        epoch = uep.steps(self.ddp, self.loader(), accumulate=job.accumulate, hand_over=hand_over)
         self._steps = itertools.chain.from_iterable(itertools.repeat(epoch))
 
     def step(self) -> None:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from uep_torch._support.tables import table
 from uep_torch.pacing.balancing.planning import Estimate, Meter, SplitPlan, revised
 from uep_torch.pacing.balancing.splitting import Cost, Problem
 from uep_torch.pacing.sampling.controller import LASTING, Controller
 from uep_torch.pacing.timing.timeline import Arrival, Comparison, StepTimes, Timing
-from uep_torch.tables import table
 
 #: Each rank's usual batch, and how often the recorded steps are played. The warm-up counts too.
 BATCH, REPEATS = 32, 10

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from uep_torch._support.files import write_text
 from uep_torch.experiments import report
 from uep_torch.experiments.report import Record
-from uep_torch.files import write_text
 
 from .learning import TARGET_LOSS
 from .steps import (
     BALANCE,
     CALM,
+    CLAIMING,
     ONE_BATCH,
     PLAIN,
     REBALANCER,
@@ -27,7 +28,7 @@ from .steps import (
     paired_seconds,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def save(out: Path, name: str, found: Any) -> None:
@@ -39,7 +40,8 @@ def load(out: Path, name: str) -> Any:
     if not (path := out / f"{name}.json").exists():
         return None
     saved = json.loads(path.read_text())
-    if saved["format_version"] != FORMAT_VERSION:
+    # Version 5 changed only how micro-batches are measured.
+    if saved["format_version"] not in (FORMAT_VERSION, None if name.startswith("micro-batches") else 4):
         raise SystemExit(f"error: {path} is from another version of this benchmark; choose another --out")
     return saved["found"]
 
@@ -88,7 +90,9 @@ def _row(scenario: str, rounds: list[Round]) -> Record:
         BALANCE: over(BALANCE),
     }
     if STEPS in rounds[0]:
-        return {**row, STEPS: over(STEPS), ONE_BATCH: over(ONE_BATCH)}
+        posted = np.mean([each[STEPS]["bytes"] for each in rounds]) / 1000
+        ours = {STEPS: over(STEPS), "kB posted in a step": f"{posted:.1f}", CLAIMING: over(CLAIMING)}
+        return {**row, **ours, ONE_BATCH: over(ONE_BATCH)}
     rival = best_fixed_split(rounds) or REBALANCER
     return {**row, SAMPLING: over(SAMPLING), "rival": f"{rival}: {over(rival)}" if rival in rounds[0] else ""}
 
@@ -136,7 +140,8 @@ def plot(out: Path) -> None:
         return
     figure, (panel,) = report.panels(1, 1)
     figure.set_size_inches(8, 4)
-    for place, (remedy, colour) in enumerate({PLAIN: "grey", BALANCE: "#E69F00", STEPS: "#0072B2"}.items()):
+    colours = {PLAIN: "grey", BALANCE: "#E69F00", STEPS: "#0072B2", CLAIMING: "#56B4E9"}
+    for place, (remedy, colour) in enumerate(colours.items()):
         bars = {
             row: _ratio_and_error(*paired_seconds(rounds, remedy, CALM))
             for row, rounds in enumerate(shown.values())
@@ -144,7 +149,7 @@ def plot(out: Path) -> None:
         }
         if bars:
             rows, (ratios, errors) = np.array(list(bars)), zip(*bars.values(), strict=True)
-            panel.barh(rows + 0.25 * (place - 1), ratios, 0.25, xerr=errors, color=colour, label=remedy)
+            panel.barh(rows + 0.2 * (place - 1.5), ratios, 0.2, xerr=errors, color=colour, label=remedy)
     panel.axvline(1, color="black", linewidth=1)
     panel.set_yticks(range(len(shown)), [name.removeprefix("micro-batches, ") for name in shown])
     panel.set(xlabel="time of a step, over plain DDP's with no straggler", ylim=(len(shown) - 0.5, -0.5))

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import json
-import socket
 import statistics
 import time
 
 import numpy as np
 from torch import distributed
 
-from uep_torch.pacing.balancing.agreement import Part, Status
+from uep_torch._support.tables import table
+from uep_torch.pacing.balancing.agreement import Part, RankStatus
 from uep_torch.pacing.balancing.planning import Estimate, SplitPlan, revised
 from uep_torch.pacing.balancing.splitting import Cost, Problem, positions
-from uep_torch.tables import table
+
+from .serving import serve_store
 
 BATCH, CLAIMS, REPEATS = 32, 10_000, 8
 
 
 def claims_a_second() -> str:
     """One client claims without a pause from a store that this process serves."""
-    listener = socket.create_server(("127.0.0.1", 0))
-    port = listener.getsockname()[1]
-    host = distributed.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+    host = serve_store()
     client, rates = distributed.TCPStore("127.0.0.1", host.port), []
     for _ in range(REPEATS):
         start = time.perf_counter()
@@ -47,7 +46,9 @@ def one_split(ranks: int, *, hardest: bool) -> tuple[float, int]:
         start = time.perf_counter()
         plan = revised(SplitPlan(costs, 1, hardest), estimates, problem)
         parts = [Part(each, hardest, False, 1, "") for each in positions(problem.solve(plan.costs), hardest)]
-        sent = sum(len(json.dumps(each)) for each in (plan, *parts, *(Status(True, e) for e in estimates)))
+        sent = sum(
+            len(json.dumps(each)) for each in (plan, *parts, *(RankStatus(True, e) for e in estimates))
+        )
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds), sent
 

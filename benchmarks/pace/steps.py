@@ -14,25 +14,28 @@ import torch
 from torch import distributed
 
 from .remedies import FixedSplit, Job, OneBatch, Paced, Plain, Rebalanced, Stepping, clock
+from .sending import counting_bytes
 from .workload import Sentences, Workload
 
 CALM, PLAIN, BALANCE, SAMPLING, REBALANCER = (
     "no straggler", "plain DDP", "balance", "sampling", "BatchRebalanceSampler",
 )  # fmt: skip
-STEPS, ONE_BATCH = "steps", "one large batch"
+STEPS, CLAIMING, ONE_BATCH = "steps", "steps, no hand-over", "one large batch"
 REMEDIES: dict[str, Callable[[Job], Plain]] = {
     CALM: Plain,
     PLAIN: Plain,
     BALANCE: functools.partial(Paced, balance=True, sample=False),
     SAMPLING: functools.partial(Paced, balance=False, sample=True),
     REBALANCER: Rebalanced,
-    STEPS: Stepping,
+    STEPS: functools.partial(Stepping, hand_over=True),
+    CLAIMING: functools.partial(Stepping, hand_over=False),
     ONE_BATCH: OneBatch,
     **{f"fixed {part}/32": functools.partial(FixedSplit, part=part) for part in range(2, 16)},
 }
 #: Steps before timing starts: for the allocator, and for a pace to measure the ranks.
 _WARM_UP, _PACED_WARM_UP = 2, 5
 #: A step of micro-batches has this many, each of this fraction of the workload's batch.
+#: Their loader has one worker.
 _MICRO_BATCHES, _MICRO_FRACTION = 8, 1 / 4
 #: Most rounds time only the figures that need the smallest error, and leave the other remedies out.
 _FULL_AT_FIRST, _FULL_EVERY = 3, 4
@@ -55,7 +58,6 @@ class Scenario(NamedTuple):
     busy: int = 0
     moving: bool = False
     loading: float = 0.0
-    workers: int = 0
     uneven: bool = False
     turn: int = 3
 
@@ -68,14 +70,14 @@ def _fixed(*parts: int) -> tuple[str, ...]:
     return tuple(f"fixed {part}/32" for part in parts)
 
 
-_EXACT = (PLAIN, BALANCE, STEPS)
+_EXACT = (PLAIN, BALANCE, STEPS, CLAIMING)
 SCENARIOS = {
-    "micro-batches, none": Scenario((BALANCE, STEPS, ONE_BATCH), 4, turn=2),
+    "micro-batches, none": Scenario((BALANCE, STEPS, CLAIMING, ONE_BATCH), 4, turn=2),
     "micro-batches, twice as slow": Scenario(_EXACT, 5, busy=1, turn=2),
     "micro-batches, three times as slow": Scenario(_EXACT, 6, busy=2, turn=2),
     "micro-batches, twice as slow, moving": Scenario(_EXACT, 5, busy=1, moving=True, turn=2),
-    "micro-batches, slow loader": Scenario(_EXACT, 2, loading=2, workers=1),
-    "micro-batches, uneven lengths": Scenario((BALANCE, STEPS), 1.5, uneven=True, turn=2),
+    "micro-batches, slow loader": Scenario(_EXACT, 2, loading=2),
+    "micro-batches, uneven lengths": Scenario((BALANCE, STEPS, CLAIMING), 1.5, uneven=True, turn=2),
     "three times as slow": Scenario((PLAIN, BALANCE, SAMPLING, *_fixed(5, 8)), 4, busy=2),
     "uneven lengths": Scenario((BALANCE, REBALANCER), 1.5, uneven=True),
     "uneven lengths, twice as slow": Scenario((BALANCE, REBALANCER), 1.5, busy=1, uneven=True),
@@ -104,7 +106,7 @@ def _next_round(scenario: Scenario, rounds: list[Round]) -> list[str]:
     """Who takes a turn. The order changes, since each leaves the caches and the allocator to the next."""
     names, best = [CALM, *scenario.remedies], best_fixed_split(rounds)
     if len(rounds) >= _FULL_AT_FIRST and len(rounds) % _FULL_EVERY:
-        if STEPS in names and scenario.busy:
+        if STEPS in names and not (scenario.loading or scenario.uneven):
             names = [CALM, STEPS]
         elif best:
             names = [CALM, BALANCE, best]
@@ -116,13 +118,15 @@ def timed_steps(remedy: Plain, count: int) -> dict[str, Any]:
     device, steps = remedy.job.workload.device, []
     distributed.barrier()
     start = clock(device)
-    for _ in range(count):
-        remedy.step()
-        steps.append((remedy.examples, remedy.share))
+    with counting_bytes() as sent:
+        for _ in range(count):
+            remedy.step()
+            steps.append((remedy.examples, remedy.share))
     distributed.barrier()
     seconds, both = clock(device) - start, list[Any]([None, None])
-    distributed.all_gather_object(both, (seconds, steps))
-    return {"seconds": both[0][0] / count, "ranks": [each for _, each in both]}  # the same on both ranks
+    distributed.all_gather_object(both, (seconds, steps, sum(sent)))
+    times, ranks, posted = zip(*both, strict=True)
+    return {"seconds": times[0] / count, "ranks": ranks, "bytes": sum(posted) / count}  # the same on both
 
 
 def measure(
@@ -134,7 +138,7 @@ def measure(
     job = Job(workload, data, seed=len(rounds))
     if STEPS in scenario.remedies:
         batch = int(workload.batch * _MICRO_FRACTION)
-        job = job._replace(accumulate=_MICRO_BATCHES, batch=batch, workers=scenario.workers)
+        job = job._replace(accumulate=_MICRO_BATCHES, batch=batch, workers=1)
     examples, moves = job.accumulate * (job.batch or workload.batch), collections.Counter[str]()
     remedies = {name: REMEDIES[name](job) for name in (CALM, *scenario.remedies)}
 

@@ -93,6 +93,18 @@ def test_the_same_replies_give_the_result_of_coded(client, scheme, variant):
     torch.testing.assert_close(*found)
 
 
+def test_the_base_policy_changes_nothing_on_a_cluster(client):
+    backend, latency = uep.DaskBackend(client, inject_delays=True), uep.Empirical([0, 0, math.inf])
+    config, found = uep.UEPConfig(scheme="uncoded", tmax=math.inf, latency=latency, backend=backend), []
+    for policy in (None, uep.Policy):
+        torch.manual_seed(0)
+        layer, x = uep.UEPLinear(20, 7, dtype=torch.float64, config=config, policy=policy), A.clone()
+        with uep.observe() as seen:
+            found.append(torch.autograd.grad(layer(x.requires_grad_()).sin().sum(), (x, layer.weight)))
+    torch.testing.assert_close(*found, rtol=0, atol=0)
+    assert [each.last for each in layer.policies] == seen and min(each.recovered for each in seen) < 1
+
+
 @pytest.mark.parametrize(("dtype", "limit"), [(torch.float32, 1e-3), (torch.float64, 1e-9)])
 def test_matdot_ends_at_its_threshold_or_soon_after(client, dtype, limit):
     config = uep.UEPConfig(scheme="matdot", tmax=math.inf, backend=uep.DaskBackend(client))
@@ -358,3 +370,12 @@ def test_injected_delays_replay_a_trace_and_only_they_allow_assigning_workers(cl
         uep.matmul(A, B, uep.UEPConfig(backend=uep.DaskBackend(client), **fields))
     with pytest.raises(ValueError, match="always simulated"):
         uep.coded_mean(torch.ones(9), uep.UEPConfig(backend=uep.DaskBackend(client)))
+
+
+def test_a_gradient_code_runs_on_any_free_workers_and_says_who_replied(client):
+    config = uep.UEPConfig(scheme="cyclic", workers=5, tmax=math.inf, backend=uep.DaskBackend(client))
+    with uep.observe() as seen:
+        torch.testing.assert_close(uep.matmul(A, B, config), A @ B)
+    (product,) = seen
+    assert len(set(product.replied)) == product.needed == 4 and product.reply_times[-1] <= product.time
+    assert list(product.reply_times) == sorted(product.reply_times)

@@ -9,11 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import uep_torch as uep
+from tests.variants import VARIANTS
 from uep_torch.backends.codec import Codec
 from uep_torch.kernels import helper
 from uep_torch.registry import SCHEMES
 
-VARIANTS = [{"partition": "rxc"}, {"partition": "cxr"}, {"encoding": "factored"}]
 #: As for small CPU operands, for large ones, and for those on an accelerator.
 ROUTES = [("SMALL", helper.SMALL), ("SMALL", 0), ("is_readable", lambda *_: False)]
 
@@ -28,7 +28,7 @@ def configs(draw):
     charged, quorum = draw(st.booleans()), draw(st.none() | st.integers(1, blocks))
     extra = draw(st.integers(0, 12))
     workers = {"uncoded": blocks, "repetition": blocks * (1 + extra % 3), "matdot": 2 * blocks + extra}
-    if scheme == "cyclic":
+    if scheme in ("cyclic", "fractional"):
         workers[scheme], variant = (
             blocks,
             {**variant, "options": {"stragglers": extra % blocks}, "rescale": False},

@@ -1,6 +1,8 @@
 import csv
 import json
+import os
 import statistics
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,8 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from uep_torch.experiments import report, settings_file
-from uep_torch.experiments.sweeps import compare, grid
+from uep_torch.experiments.settings import Settings
+from uep_torch.experiments.sweeps import grid, parallel, pictures, watching
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 REST = "lr0.2-epoch-steps20-eval-every5"
@@ -133,7 +136,7 @@ def test_a_second_comparison_keeps_the_first_ones_table_and_picture(uep_command)
     runs_of(uep_command, "--scheme exact")
     first = [Path(f"out/{name}").read_bytes() for name in ("results.csv", "compare.png")]
     printed = uep_command("compare --offline --max-steps 1 --seed 0 --out out --scheme ew")
-    assert "kept as results-1.csv and compare-1.png" in printed
+    assert "kept as results-1.csv and summary-1.csv and compare-1.png" in printed
     assert runs_of(uep_command, "--scheme now") == ["now-rxc-tmax0.5"]
     assert first == [Path(f"out/{name}").read_bytes() for name in ("results-1.csv", "compare-1.png")]
     assert "ew-rxc" in Path("out/results-2.csv").read_text()
@@ -156,15 +159,45 @@ def test_the_picture_looks_back_only_and_shows_the_spread_and_what_differs():
         ]
         for seed in (0, 1)
     ]
-    figure = compare.plot(cells, [rising] * len(cells))
+    figure = pictures.plot(cells, [rising] * len(cells))
     by_step, by_time = figure.axes
     labels = ["exact", "ew", "ew, quorum 3", "importance", "importance, quorum 3"]
     assert [line.get_label() for line in by_step.lines] == labels
     assert "learning rate 0.2, rxc, deadline 1" in figure.get_suptitle()
-    assert by_step.lines[0].get_ydata()[[0, 2, 79]] == pytest.approx([0.05, 0.06, 0.595])
+    assert by_step.lines[0].get_ydata()[[0, 2, 79]].tolist() == pytest.approx([0.05, 0.06, 0.595])
     band = by_step.collections[0].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 0, 1]) == pytest.approx(2 * statistics.stdev([0, 0.1]))
-    assert by_time.lines[0].get_ydata() == [0.7, 0.7] and "no simulated time" in by_time.get_title()
+    assert list(by_time.lines[0].get_ydata()) == pytest.approx([0.7, 0.7])
+    assert "no simulated time" in by_time.get_title()
     _, plain, with_quorum, *_ = by_step.lines
     assert plain.get_color() == with_quorum.get_color() == report.colour("ew")
     assert plain.get_linestyle() != with_quorum.get_linestyle()
+
+
+def test_the_ablation_of_ranking_has_a_name_of_its_own(uep_command):
+    printed = uep_command(
+        "compare --offline --schemes ew uncoded --norm l1 none --max-steps 2 --seeds 0 --jobs 1"
+    )
+    assert "ew-rxc-tmax0.5-norm-none" in printed and printed.count("| uncoded") == 1
+
+
+def test_the_progress_bar_shows_the_epochs_of_a_long_run(monkeypatch, capsys):
+    monkeypatch.setattr(watching, "INTERVAL", 0.001)
+    run, shown = (
+        parallel.placed(Settings.of(offline=True, epochs=5, epoch_steps=2), Path("a")),
+        threading.Event(),
+    )
+    real = watching.Epochs.__call__
+    monkeypatch.setattr(
+        watching.Epochs, "__call__", lambda self: (text := real(self), text and shown.set())[0]
+    )
+
+    def slowly(settings):
+        metrics = Path(settings.run_dir, "metrics.csv")
+        metrics.parent.mkdir()
+        metrics.write_text("step,epoch\n0,31\n1,32\n2,3")  # the last row is still being written
+        os.utime(metrics, (2**32, 2**32))
+        assert shown.wait(60)
+
+    parallel.run_all([run], 1, "runs", slowly)
+    assert "ew: 2 of 5 epochs" in capsys.readouterr().err

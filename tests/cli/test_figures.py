@@ -68,6 +68,7 @@ def test_colour_blind_readers_can_tell_the_schemes_apart(kind):
         return np.linalg.norm(np.subtract(*seen ** (1 / 2.2)))
 
     assert min(distance(*pair) for pair in itertools.combinations(map(report.colour, BUILT_IN), 2)) > 0.15
+    assert distance(report.colour("uncoded"), report.colour("ew")) > 0.7
     assert distance(report.colour("now"), report.colour("ew")) > 0.5
 
 

@@ -154,3 +154,17 @@ def test_bad_matrices_get_a_clear_error(uep_command, monkeypatch, save, file, me
 )
 def test_bad_flags_get_a_clear_error(uep_command, flags, message):
     assert message in uep_command("loss", flags, status=1)
+
+
+def test_the_papers_config_gives_the_papers_loss_and_the_settings_are_named(uep_command):
+    printed = uep_command("loss --schemes ew --size 9 --trials 2")
+    assert "class_sizes 1 2 6" in printed and "have other settings" in printed
+    config = Path(__file__).parents[2] / "configs" / "synthetic.toml"
+    printed = uep_command(
+        "loss --trials 2 --config", config, "--plugin", POLYNOMIAL, "--schemes ew polynomial"
+    )
+    assert (
+        "workers 30; latency exponential:rate=1; omega 1" in printed and "These are the settings" in printed
+    )
+    assert column("closed_form", scheme="ew", against="deadline", x="0.5") == pytest.approx(0.035, abs=0.003)
+    assert rows(scheme="polynomial")

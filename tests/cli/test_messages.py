@@ -138,9 +138,15 @@ def test_runs_on_two_data_sets_are_kept_apart(uep_command, tiny_mnist):
     assert "-idx-" in uep_command(SHORT, *own, "--resume")
 
 
-def test_evaluations_at_one_simulated_time_are_all_logged(uep_command, events):
-    uep_command("train mnist --offline --scheme ew --tmax 0.11 --max-steps 3 --eval-every 1 --run-dir a")
-    assert len(events("a")["by_simulated_time/test_accuracy"]) == 3
+def test_evaluations_within_one_unit_of_simulated_time_are_kept_apart(uep_command, events):
+    command = "train mnist --offline --scheme mds --tmax 0.1 --epoch-steps 2 --eval-every 1 --run-dir a"
+    uep_command(command, "--epochs 1")
+    uep_command(command, "--epochs 3 --resume")
+    charts = {tag: [x for x, _ in points] for tag, points in events("a").items() if "simulated_time" in tag}
+    assert charts == {  # a step has five products, each of which waits until the deadline
+        "by_simulated_time/test_accuracy": [1, 2, 3],
+        "by_simulated_time_x1000/test_accuracy": [500, 1000, 1500, 2000, 2500, 3000],
+    }
 
 
 def test_too_many_dead_workers_are_named_as_the_cause(uep_command):

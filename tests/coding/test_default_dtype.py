@@ -29,7 +29,9 @@ def test_gradients_do_not_depend_on_the_default_dtype(scheme, backend, on_device
     if on_device:
         monkeypatch.setattr(helper, "is_readable", lambda *_: False)
     for fields in ({}, {"partition": "cxr", "charge_work": True}):
-        config = uep.UEPConfig(scheme=scheme, backend=backend, tmax=20, rescale=scheme != "cyclic", **fields)
+        config = uep.UEPConfig(
+            scheme=scheme, backend=backend, tmax=20, rescale=scheme not in ("cyclic", "fractional"), **fields
+        )
         for dtype in (torch.float16, torch.float32):
             wanted = gradients(config, dtype, torch.float32)
             assert any(pair[1].any() for pair in wanted)

@@ -63,7 +63,9 @@ def test_the_mean_over_replies_and_offsets_is_the_product(route, backend, kind, 
     coder, results = uep.UEPConfig(scheme="importance", grid=(2, 2), workers=4).server.coder, []
     for eighth, workers in itertools.product(range(8), itertools.combinations(range(4), replies)):
         plan = Plan(0, kind, (12, 12, 3), a.dtype, Draws((), [(2 * eighth + 1) << 28], ()))
-        results.append(IN_PROCESS[backend](a, b, coder, Outcome(plan, list(workers), (0,), replies / 4)))
+        results.append(
+            IN_PROCESS[backend]().multiply(a, b, coder, Outcome(plan, list(workers), (0,), replies / 4))
+        )
     torch.testing.assert_close(torch.stack(results).mean(0), a @ b, rtol=1e-5, atol=1e-5)
 
 

@@ -11,6 +11,7 @@ from uep_torch.registry import BUILT_IN, SCHEMES
 
 A = torch.randn(18, 18, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 BASES = {"BlockCode": uep.BlockCode, **{name: SCHEMES[name] for name in BUILT_IN}}
+GRADIENT_CODES = {name: BASES.pop(name) for name in ("cyclic", "fractional")}
 WITH_WORKERS = [name for name in BASES if name != "exact"]
 
 
@@ -59,6 +60,14 @@ def test_an_own_chance_is_used_by_rescale(base):
 def test_a_block_codes_own_chance_is_refused_where_it_would_be_used(base):
     with pytest.raises(ValueError, match="override recovery_table instead"):
         run(base, {"chance": lambda self, received: 0.5}, rescale=True)
+
+
+@pytest.mark.parametrize("method", ["encode", "decode", "enough", "share", "simulate", "chance"])
+@pytest.mark.parametrize("base", GRADIENT_CODES)
+def test_a_gradient_code_refuses_what_its_matrix_replaces(base, method):
+    uep.register_scheme("own", type("Own", (GRADIENT_CODES[base],), {"__module__": __name__, method: print}))
+    with pytest.raises(ValueError, match="subclass Scheme with gradient_code"):
+        uep.UEPConfig(scheme="own")
 
 
 def test_rescale_is_refused_for_a_block_code_with_its_own_decode():
@@ -124,5 +133,5 @@ def test_a_run_of_a_plugin_called_cyclic_is_not_resumed_with_ours(uep_command, t
     )
     command = "train mnist --offline --scheme cyclic --tmax 9 --epoch-steps 2 --run-dir run"
     uep_command(command, "--epochs 1 --plugin own.py")
-    SCHEMES["cyclic"] = BASES["cyclic"]
+    SCHEMES["cyclic"] = GRADIENT_CODES["cyclic"]
     assert "was made with plugin checksum" in uep_command(command, "--epochs 2 --resume", status=1)

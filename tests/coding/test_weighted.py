@@ -29,7 +29,7 @@ def test_the_mean_over_all_sets_of_replies_is_the_product(replies, backend, on_h
     plan = server.plan(0, "matmul", (4, 50, 3), a.dtype)
     for workers in map(list, itertools.combinations(range(15), replies)):
         outcome = Outcome(plan, workers, *server.coder.recover(workers, plan))
-        results.append(IN_PROCESS[backend](a, b, server.coder, outcome))
+        results.append(IN_PROCESS[backend]().multiply(a, b, server.coder, outcome))
     torch.testing.assert_close(torch.stack(results).mean(0), a @ b)
 
 

@@ -4,11 +4,12 @@ import pytest
 import torch
 
 import uep_torch as uep
-from tests.backends.test_in_process import VARIANTS
+from tests.variants import VARIANTS
 from uep_torch.kernels import products, ranking
-from uep_torch.observing import relative_error
+from uep_torch.observing import error_against
 from uep_torch.pacing.balancing import weighting
 from uep_torch.registry import BUILT_IN
+from uep_torch.stepping.sending import Courier
 
 QUARTER = uep.UEPConfig(scheme="exact", sample=1 / 4)
 
@@ -41,7 +42,11 @@ def has_float64(log):
 @pytest.mark.parametrize("scheme", BUILT_IN)
 def test_no_scheme_waits_for_a_device_or_asks_it_for_float64(backward_of, scheme, backend):
     """Apple's MPS has no float64."""
-    for variant in [*VARIANTS, {"rescale": scheme != "cyclic"}, {"sample": 0.5, "partition": "cxr"}]:
+    for variant in [
+        *VARIANTS,
+        {"rescale": scheme not in ("cyclic", "fractional")},
+        {"sample": 0.5, "partition": "cxr"},
+    ]:
         log = backward_of(dense(scheme=scheme, backend=backend, tmax=8, **variant), (30, 30), passes=2)
         assert {"mm", "bmm", "addmm_"} & set(log.launches)
         assert not log.counts["wait"] and not has_float64(log)
@@ -93,7 +98,7 @@ def test_a_lost_product_of_a_grouped_convolution_takes_one_launch(backward_of):
 def test_measuring_an_error_needs_no_float64(stand_in):
     a = torch.randn(4, 4).to(stand_in.NAME)
     with stand_in.logged() as log:
-        assert relative_error(a, a, 2 * a.mm(a)) == pytest.approx(1)
+        assert error_against(torch.mm, (a, a), 2 * a.mm(a)).relative == pytest.approx(1)
     assert not has_float64(log)
 
 
@@ -140,3 +145,57 @@ def test_coded_mean_never_waits_and_gives_the_cpus_weights(stand_in, scheme, bac
         found.append(losses.grad.cpu())
     torch.testing.assert_close(*found)
     assert log.launches and not (log.counts["wait"] or has_float64(log))
+
+
+def test_an_exact_pass_costs_what_the_plain_layers_does(backward_of):
+    with uep.exact_gradients():
+        log = backward_of(dense(scheme="importance", sample=0.5, tmax=3), (30, 30))
+    assert log.launches == ["mm", "mm", "sum"] and set(log.counts) == {"launch"}
+
+
+def test_a_policy_adds_a_few_launches_and_no_wait_and_is_never_captured(backward_of, monkeypatch):
+    class Asking(uep.Policy):
+        def product(self, a, b, config):
+            result = self.multiply(a, b, config)
+            assert self.inner_weights().device == b.device and self.last.time
+            return result
+
+    def log(policy):
+        torch.manual_seed(0)
+        return backward_of(
+            uep.UEPLinear(30, 30, config=uep.UEPConfig(partition="cxr", tmax=3), policy=policy), (30, 30)
+        )
+
+    assert log(uep.Policy).counts == log(None).counts  # a lossy layer checks for an overflow too
+    assert not log(Asking).counts["wait"] and not has_float64(log(Asking))
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="with a policy cannot be captured"):
+        backward_of(uep.UEPLinear(3, 3, config=uep.UEPConfig(scheme="exact"), policy=uep.Policy), (3, 3))
+
+
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("scheme", ["cyclic", "fractional"])
+def test_a_gradient_code_takes_one_upload_and_a_lossless_config_none(stand_in, monkeypatch, scheme, backend):
+    def log(**fields):
+        losses = torch.rand(64).to(stand_in.NAME).requires_grad_()
+        with stand_in.logged() as found:
+            uep.coded_mean(losses, uep.UEPConfig(**fields), importance=losses).backward()
+        return found
+
+    lossy = log(scheme=scheme, workers=30, quorum=9, backend=backend)
+    assert (lossy.counts["upload"], lossy.counts["wait"], has_float64(lossy)) == (1, 0, False)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    for name in (scheme, "exact", "uncoded", "repetition", "weighted"):
+        assert set(log(scheme=name, tmax=float("inf")).counts) == {"launch"}
+
+
+def test_handing_over_downloads_and_uploads_each_tensor_once_and_step_own_never_waits(stand_in):
+    batches = [[torch.ones(4).to(stand_in.NAME), torch.ones(2).to(stand_in.NAME)] for _ in range(3)]
+    courier = Courier(b"", torch.device(stand_in.NAME, 0))
+    with stand_in.logged() as log:
+        for step in uep.steps(None, batches, accumulate=3, hand_over=True):
+            assert len(step.own) == len(list(step)) == 3
+    assert not log
+    with stand_in.logged() as log:
+        courier.unpack(courier.pack(batches[0]))
+    assert log.counts == {"download": 2, "upload": 2, "wait": 4}

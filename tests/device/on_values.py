@@ -1,5 +1,6 @@
 """A second device computes what the CPU does."""
 
+import collections
 import csv
 import math
 from pathlib import Path
@@ -8,8 +9,10 @@ import pytest
 import torch
 
 import uep_torch as uep
-from tests.backends.test_in_process import VARIANTS
+from tests.variants import VARIANTS
+from uep_torch.pacing.timing import stopwatch
 from uep_torch.registry import BUILT_IN
+from uep_torch.stepping.sending import Courier
 
 
 @pytest.mark.parametrize("backend", ["simulated", "coded"])
@@ -78,3 +81,60 @@ def test_an_overflow_survives_lost_blocks(device, groups):
     grad[0, 0, 0, 0] = math.inf
     found = torch.autograd.grad(layer(x), (x, layer.weight), grad.to(device))
     assert not any(each.cpu().isfinite().all() for each in found)
+
+
+def test_the_true_error_is_the_cpus(device, uep_command):
+    def errors(home):
+        uep_command(
+            "train mnist --offline --tmax 2 --max-steps 3 --log-error --device", home, "--run-dir", home
+        )
+        rows = csv.DictReader(Path(home, "metrics.csv").read_text().splitlines())
+        return [float(value) for row in rows for name, value in row.items() if "gradient_" in name]
+
+    wanted = errors("cpu")
+    assert len(wanted) == 24 and errors(device) == pytest.approx(wanted, abs=1e-4)
+
+
+@pytest.mark.skipif(not torch.cuda.device_count(), reason="needs a GPU")
+def test_events_time_a_gpus_work_without_waiting_for_it():
+    device = torch.device("cuda", 0)
+    start = stopwatch.mark(device)
+    torch.cuda._sleep(10**9)
+    end = stopwatch.mark(device)
+    assert not end.query()
+    end.synchronize()
+    assert start.query() and end.query() and start.elapsed_time(end) > 0
+
+
+def test_a_users_task_moves_any_mapping_to_the_device(device, uep_command):
+    class Model(torch.nn.Sequential):
+        def forward(self, batch):
+            return super().forward(batch["x"])
+
+    def collate(examples):
+        x, y = torch.utils.data.default_collate(examples)
+        return collections.UserDict(x=x), y
+
+    pairs = torch.utils.data.TensorDataset(torch.randn(64, 3), torch.arange(64) % 2)
+    uep.register_task(
+        "own", model=lambda: Model(torch.nn.Linear(3, 2)), data=lambda: (pairs, pairs), collate=collate
+    )
+    assert "3 steps" in uep_command("train own --tmax 3 --device", device)
+
+
+def test_a_policys_state_resumes_on_the_device(device, uep_command):
+    plugin = Path(__file__).parents[2] / "examples" / "policies.py"
+    command = (
+        f"train mnist --offline --partition cxr --epoch-steps 2 --policy memory --device {device} --run-dir a"
+    )
+    uep_command(command, "--epochs 1 --plugin", plugin)
+    assert "4 steps" in uep_command(command, "--epochs 2 --resume --plugin", plugin)
+
+
+def test_a_micro_batch_that_is_handed_over_arrives_on_the_takers_device(device):
+    whole = torch.arange(10_000.0).to(device)
+    batch = {"there": whole[5:8], "here": torch.ones(2)}
+    giver, taker = (Courier(b"", torch.device(device, 0)) for _ in "ab")
+    found = taker.unpack(packed := giver.pack(batch))
+    assert found["there"].device == whole.device and found["there"].tolist() == [5, 6, 7]
+    assert found["here"].is_cpu and len(packed) < 4000

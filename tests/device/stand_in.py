@@ -160,6 +160,14 @@ def _register_device():
     module.set_rng_state = lambda state, device=0: None
     _setup_privateuseone_for_python_backend(NAME, module)
 
+    def restore(storage, location):
+        """For `torch.load`, whose own way needs an allocator."""
+        if location.startswith(NAME):
+            return torch.empty(0, dtype=torch.uint8).set_(storage).to(NAME).untyped_storage()
+        return None
+
+    torch.serialization.register_package(1, lambda storage: None, restore)
+
 
 def _register_kernels():
     """Returns the libraries, whose kernels last as long as they do."""
@@ -187,6 +195,10 @@ def _pose_as_cuda():
 
     torch.Tensor.is_cuda, torch.Tensor.pin_memory = property(on_device), pin_memory
     torch.cuda.is_initialized, torch.cuda.is_current_stream_capturing = lambda: True, lambda: False
+    # For the benchmark. Nothing is queued here, and memory is not counted.
+    torch.accelerator.synchronize = torch.accelerator.reset_peak_memory_stats = lambda device=None: None
+    torch.accelerator.memory_allocated = lambda device=None: 0
+    torch.accelerator.max_memory_allocated = lambda device=None: float("nan")
 
 
 _register_device()

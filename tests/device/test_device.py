@@ -1,53 +1,61 @@
 """Runs the tests in `on_*.py`, in a process of their own, since a device cannot be removed again."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 from torch.utils import backend_registration
 
-from uep_torch.pacing.timing import stopwatch
+from benchmarks import gpu
 
-HERE = Path(__file__).parent
-needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 needs_the_hook = pytest.mark.skipif(
     not (hasattr(backend_registration, "_setup_privateuseone_for_python_backend") and torch.version.cuda),
     reason="the stand-in device needs a newer torch, built with CUDA's list of operators",
 )
-
-
-def python(*arguments, **environment):
-    command, environment = [sys.executable, *arguments], {**os.environ, **environment}
-    ran = subprocess.run(command, cwd=HERE.parents[1], env=environment, capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stdout[-8000:] + ran.stderr[-2000:]
-    return ran.stdout
-
-
-def run_tests(**environment):
-    printed = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *HERE.glob("on_*.py"), **environment)
-    return printed.splitlines()[-1]
+OPTIONAL = ("hypothesis", "distributed", "dask", "transformers", "accelerate", "lightning", "psutil", "xdist")
 
 
 @needs_the_hook
-def test_on_the_stand_in_device():
-    assert re.match(r"\d{3} passed(, \d+ warnings?)? in", run_tests(CUDA_VISIBLE_DEVICES=""))
+def test_the_gpu_command_passes_on_the_stand_in_with_no_optional_package(monkeypatch, tmp_path):
+    for name in OPTIONAL:
+        Path(f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+    monkeypatch.setattr(gpu, "LIMITS", dict.fromkeys(gpu.LIMITS, 600))
+    status, report = gpu.main(["--stand-in"]), Path("gpu-report.md").read_text()
+    assert status == 0, report
+    assert re.search(r"^\d{3} passed, 1 skipped", report, re.MULTILINE)  # that one needs a real GPU
+    assert re.search(r"--product-device sim +\| 12 +\| 12 ", report) and "| ew, rxc " in report
+    with pytest.raises(SystemExit, match="choose another --out"):
+        gpu.main(["--stand-in"])
 
 
-@needs_a_gpu
+def test_the_gpu_command_reports_a_part_that_fails_or_hangs_and_goes_on(monkeypatch):
+    monkeypatch.setitem(gpu.LIMITS, "speed", 0.01)
+    parts = {
+        "Broken": lambda _: gpu.Machine("cpu").run("job", "no_such_module"),
+        "Slow": lambda _: gpu.Machine("cpu").run("speed", "timeit", "import time; time.sleep(60)"),
+        "Sound": lambda _: gpu.Part(True, ""),
+    }
+    monkeypatch.setattr(gpu, "PARTS", parts)
+    assert gpu.main(["--stand-in"]) == 1
+    wanted = r"Broken: FAILED.*no_such_module.*Slow: FAILED.*stopped after.*Sound: passed"
+    assert re.search(wanted, Path("gpu-report.md").read_text(), re.DOTALL)
+
+
+def test_the_gpu_command_counts_the_losses_that_agree_and_is_bounded_in_time():
+    assert gpu.agreeing_steps([1, 2.00001, 3.001, 4], [1, 2, 3, 4]) == 2
+    assert gpu.LIMITS["tests"] + 3 * gpu.LIMITS["job"] + gpu.LIMITS["speed"] < 8 * 60 - 20
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+def test_the_gpu_command_says_what_to_do_without_one():
+    with pytest.raises(SystemExit, match="--stand-in"):
+        gpu.main([])
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_on_a_gpu():
-    assert "passed" in run_tests()
-
-
-@needs_a_gpu
-def test_events_time_a_gpus_work_without_waiting_for_it():
-    device = torch.device("cuda", 0)
-    start = stopwatch.mark(device)
-    torch.cuda._sleep(10**9)
-    end = stopwatch.mark(device)
-    assert not end.query()
-    end.synchronize()
-    assert start.query() and end.query() and start.elapsed_time(end) > 0
+    part = gpu.device_tests(gpu.Machine("cuda"))
+    assert part.passed, part.text

@@ -70,8 +70,8 @@ def test_mnist_is_read_as_users_have_it(tmp_path, mnist_files, place, suffix, pa
     for name, content in mnist_files.items():
         (tmp_path / place / f"{name}{suffix}").write_bytes(pack(content))
     found, sample = mnist.load(tmp_path, offline=True), mnist.load(None, offline=True)
-    torch.testing.assert_close(found.train, sample.train.part(slice(256)))
-    torch.testing.assert_close(found.test, sample.test.part(slice(64)))
+    torch.testing.assert_close(found.train[torch.arange(256)], sample.train[torch.arange(256)])
+    torch.testing.assert_close(found.test[torch.arange(64)], sample.test[torch.arange(64)])
 
 
 @pytest.mark.parametrize("name", ["train-images-idx3-ubyte", "t10k-labels-idx1-ubyte"])

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from uep_torch.experiments import models
 from uep_torch.experiments.errors import UserError
-from uep_torch.experiments.training import models
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from uep_torch.experiments.training import models
+from uep_torch.experiments import models
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])

@@ -7,7 +7,7 @@ import pytest
 from uep_torch.experiments.settings import Settings
 from uep_torch.experiments.sweeps.parallel import folder_of, placed, run_one
 from uep_torch.experiments.sweeps.study import contenders, tuning
-from uep_torch.experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Cell, Choice, Study
+from uep_torch.experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Choice, Entry, Study
 
 BASE = Settings.of(offline=True, epochs=1, epoch_steps=100, eval_every=10)
 STUDY = Study(out=Path("out"), base=BASE, validation=500, timed_steps=300)
@@ -24,7 +24,7 @@ STUDY = Study(out=Path("out"), base=BASE, validation=500, timed_steps=300)
     ],
 )
 def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, choice):
-    cell = Cell(LATENCIES[1], True, contender)
+    cell = Entry(LATENCIES[1], True, contender)
     real = placed(contenders.settings_of(STUDY, cell, choice), Path("real"))
     shared = placed(contenders.training_of(STUDY, cell, choice), Path("shared"))
     times = [run_one(run)["simulated_time"] for run in (real, shared)]
@@ -36,13 +36,13 @@ def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, c
 @pytest.mark.parametrize(("charged", "work"), [(False, 1), (True, 8 * 9 / 64)])
 def test_a_deadline_is_the_time_by_which_its_share_replies(charged, work):
     settings = contenders.settings_of(
-        STUDY, Cell(LATENCIES[2], charged, "importance"), Choice(reply_share=0.4)
+        STUDY, Entry(LATENCIES[2], charged, "importance"), Choice(reply_share=0.4)
     )
     assert settings.tmax == pytest.approx(work / math.sqrt(0.6) * 15 / 9)
 
 
 def test_the_small_batch_is_exact_and_waits_for_the_first_reply():
-    cell, choice = Cell(LATENCIES[0], True, "a ninth of the batch"), Choice(1, workers=15, batch=1 / 9)
+    cell, choice = Entry(LATENCIES[0], True, "a ninth of the batch"), Choice(1, workers=15, batch=1 / 9)
     training = contenders.training_of(STUDY, cell, choice)
     assert (training.scheme, training.batch_size) == ("exact", 7)
     assert contenders.step_time(STUDY, cell, choice) == pytest.approx(
@@ -53,7 +53,7 @@ def test_the_small_batch_is_exact_and_waits_for_the_first_reply():
 @pytest.mark.parametrize(("charged", "ratio"), [(True, 3 / 16), (False, 1)])
 def test_a_sample_and_a_smaller_batch_are_charged_alike_against_the_whole_batch(charged, ratio):
     def seconds(contender, **fields):
-        cell = Cell(LATENCIES[1], charged, contender)
+        cell = Entry(LATENCIES[1], charged, contender)
         return contenders.step_time(STUDY, cell, Choice(encoding="factored", **fields))
 
     sampled = seconds("sample with mds", sample=3 / 16)
@@ -74,7 +74,7 @@ def test_the_best_rate_is_never_the_largest_or_the_least_tried(best):
 
 def test_tuning_picks_the_soonest_and_never_looks_at_the_test_set(monkeypatch):
     monkeypatch.setattr(tuning, "TARGETS", (0.5, 0.7))
-    cell = Cell(LATENCIES[0], True, "mds")
+    cell = Entry(LATENCIES[0], True, "mds")
     assert tuning.tune(STUDY, [cell])[cell].choice.encoding == "factored"
     logs = [path.read_text() for path in Path("out").rglob("metrics.csv")]
     assert len(logs) >= 3 and not any("test_accuracy" in log for log in logs)

@@ -102,3 +102,99 @@ def test_empirical_says_that_it_ignores_rounds_and_workers():
     assert "are ignored" in (words := describe_latency("empirical:long.csv")) and "trace:long.csv" in words
     assert "ignored" not in describe_latency("empirical:plain.csv")
     assert describe_latency("trace:long.csv").startswith("Read 3 rounds of 2 workers from long.csv: 1 failed")
+
+
+ROUNDS = np.random.default_rng(0).uniform(0.5, 2, (6, 4)).round(3)
+PAIRS = np.array([(r, w, time) for r, row in enumerate(ROUNDS) for w, time in enumerate(row)])
+
+
+def as_text(rows, header=""):
+    return header + "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def by_numpy(table):
+    np.savetxt("saved.txt", table)
+    return Path("saved.txt").read_text()
+
+
+def labelled(labels, table):
+    return [[label, *row] for label, row in zip(labels, table, strict=False)]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (
+            lambda: as_text(labelled([f"worker_{w}" for w in range(4)], ROUNDS.T), ",0,1,2,3,4,5\n"),
+            "each row",
+        ),
+        (lambda: as_text(labelled(["w0", "w1", "w2", "w3"], ROUNDS.T)), "each row was read as a worker"),
+        (lambda: as_text(ROUNDS.T, ",".join(f"step_{r}" for r in range(6)) + "\n"), "each column as a round"),
+        (lambda: by_numpy(np.c_[np.arange(6), ROUNDS]), "read as the rounds' numbers"),
+        (lambda: as_text(labelled(range(100, 700, 100), ROUNDS)), "read as the rounds' numbers"),
+        (lambda: as_text(labelled("abcdef", ROUNDS), ",0,1,2,3\n"), "'a' was read as a round, but may name"),
+        (lambda: as_text([[*row, "calm"] for row in ROUNDS], "w0,w1,w2,w3,weather\n"), "'weather' holds no"),
+    ],
+)
+def test_a_table_in_another_layout_is_read_with_a_warning(text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        assert np.array_equal(read(text()), ROUNDS)
+
+
+@pytest.mark.parametrize(
+    ("table", "doubt"),
+    [
+        (PAIRS[:-1], "each row's round and worker"),
+        (PAIRS[:, [2, 1, 0]], "each row's round and worker"),
+        (np.c_[PAIRS, PAIRS[:, 2]], "each row's round and worker"),
+        (np.c_[[1, 2, 4, 8, 9, 20], ROUNDS], "column 1 .* may label the rounds"),
+        (np.c_[PAIRS[:, 2], np.cumsum(PAIRS[:, 2])], "column 2 .* may label the rounds"),
+    ],
+)
+@pytest.mark.parametrize("save", [np.savetxt, np.save])
+def test_numbers_with_a_second_reading_get_a_warning(table, doubt, save):
+    save(name := "t.npy" if save is np.save else "t.txt", table)
+    with pytest.warns(UserWarning, match=doubt):
+        assert np.array_equal(uep.Trace.from_file(name).times, table)
+
+
+def test_the_long_form_without_a_header_is_never_read_in_silence():
+    with pytest.raises(ValueError, match="add the header round,worker,seconds"):
+        read(by_numpy(PAIRS))
+    np.save("long.npy", PAIRS)
+    with pytest.warns(UserWarning, match="round and worker; save the"):
+        uep.Trace.from_file("long.npy")
+
+
+@pytest.mark.parametrize("shape", [(2, 15), (6, 4), (40, 3), (300, 9)])
+@pytest.mark.parametrize("kind", ["fractions", "milliseconds", "bursts"])
+def test_clean_tables_stay_quiet(shape, kind):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        table = rng.exponential(size=shape)
+        table = {
+            "fractions": table,
+            "milliseconds": (500 + 900 * table).round(),
+            "bursts": 1 + 9 * (table > 2),
+        }[kind]
+        np.save("t.npy", table)
+        assert np.array_equal(read(by_numpy(table)), table)
+        assert np.array_equal(uep.Trace.from_file("t.npy").times, table)
+
+
+@pytest.mark.parametrize("notes", [["", "restarted", ""], ["", "", ""], ["2 reboots", "timeout", ""]])
+def test_a_column_of_notes_is_left_out(notes):
+    assert read(as_text([[r, *TIMES[r], notes[r]] for r in range(3)], "round,w0,w1,Notes\n")) == TIMES
+
+
+def test_a_worker_whose_times_are_all_unreadable_is_not_taken_for_notes():
+    with pytest.raises(ValueError, match="'down' is not a time"):
+        read("round,w0,w1\n0,0.5,down\n1,0.7,down\n")
+
+
+@pytest.mark.parametrize("form", ["time taken ={}", "time = {}", "time= {}", "loss= time={}"])
+def test_a_log_may_have_spaces_around_its_equals_signs(form):
+    Path("log.txt").write_text(
+        "".join(f"Iteration {at}: {form.format(t)}\n" for at, t in enumerate(ROUNDS[:, 0]))
+    )
+    assert sorted(uep.Empirical.from_file("log.txt").times) == sorted(ROUNDS[:, 0])

@@ -1,7 +1,9 @@
 """Both layers under the parts of PyTorch that see through or replay a model."""
 
 import copy
+import functools
 import math
+import types
 
 import pytest
 import torch
@@ -188,3 +190,46 @@ def test_the_refusal_of_torch_func_names_the_setting_that_causes_it(config, of_w
     with pytest.raises(RuntimeError) as raised:
         torch.func.grad(lambda x: layer(x).sum())(torch.ones(4, 2))
     assert str(raised.value).endswith(remedy)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("x", [torch.ones(4), torch.ones(3, 4), torch.ones(2, 3, 4), torch.ones(2, 4, 3).mT])
+def test_an_output_is_a_view_only_where_the_plain_layers_is(bias, x):
+    plain = nn.Linear(x.shape[-1], 5, bias)
+    ours = uep.convert(copy.deepcopy(plain), LOSSLESS)
+    assert plain(x)._is_view() or not ours(x)._is_view()
+    for layer in (plain, ours):
+        layer(x).mul_(3).sum().backward()
+    torch.testing.assert_close(ours.weight.grad, plain.weight.grad)
+
+
+@pytest.mark.parametrize("compiled", ["whole", "part"])
+def test_a_compiled_model_has_the_tags_and_the_policies_names_of_an_eager_one(compiled):
+    def tags_and_names(model):
+        tags, model = set(), uep.convert(model, LOSSY, policy=uep.Policy)
+        with uep.log_to_tensorboard(
+            types.SimpleNamespace(add_scalar=lambda tag, *_: tags.add(tag)), model, 0
+        ):
+            model(x).sum().backward()
+        return tags, [each.policies[0].name for each in model.modules() if isinstance(each, uep.UEPLinear)]
+
+    (model, x), eager = dense(), dense()[0]
+    model[2] = torch.compile(model[2], backend="aot_eager") if compiled == "part" else model[2]
+    model = torch.compile(model, backend="aot_eager") if compiled == "whole" else model
+    assert tags_and_names(model) == (found := tags_and_names(eager)) and "replies/2" in found[0]
+
+
+@pytest.mark.parametrize("make", [dense, convolutional])
+def test_selective_checkpointing_sees_our_operator_when_compiled(make):
+    def policy(_, operator, *args, **kwargs):
+        seen.add(operator)
+        return torch.utils.checkpoint.CheckpointPolicy.PREFER_RECOMPUTE
+
+    def run(x):
+        return checkpoint(model, x, use_reentrant=False, context_fn=contexts)
+
+    (model, x), seen = make(), set()
+    uep.convert(model, LOSSY, convolutions=True)
+    contexts = functools.partial(torch.utils.checkpoint.create_selective_checkpoint_contexts, policy)
+    torch.compile(run, backend="aot_eager")(x).sum().backward()
+    assert (torch.ops.uep_torch.linear if x.dim() == 3 else torch.ops.uep_torch.conv2d).default in seen

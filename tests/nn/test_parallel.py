@@ -5,23 +5,26 @@ from pathlib import Path
 import pytest
 import torch
 
-pytestmark = pytest.mark.xdist_group("parallel")
+from tests.forking import forks, launch
 
-
-@pytest.fixture(scope="module")
-def ranks(run_ranks):
-    return run_ranks(Path(__file__).with_name("parallel_ranks.py"), 2)
+pytestmark = forks
+RANKS = Path(__file__).with_name("parallel_ranks.py")
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])
-def test_data_parallel_ranks_average_their_gradients(ranks, kind):
-    first, second = ranks
-    torch.testing.assert_close(first[kind, "lossless"], first["wanted"])
-    assert torch.equal(first[kind, "lossy"], second[kind, "lossy"]) and not first[kind, "lost"].any()
-    assert first[kind, "lossy"].any() and not torch.allclose(first[kind, "lossy"], first["wanted"])
+def test_data_parallel_ranks_average_their_gradients(kind):
+    first, second = launch(RANKS, 2, "run", kind)
+    torch.testing.assert_close(first["lossless"], first["wanted"])
+    assert torch.equal(first["lossy"], second["lossy"]) and not first["lost"].any()
+    assert first["lossy"].any() and not torch.allclose(first["lossy"], first["wanted"])
 
 
-def test_tensor_parallelism_is_exact_or_refused(ranks):
-    for found in ranks:
-        torch.testing.assert_close(found["tensor", "lossless"], 2 * found["wanted"])
-        assert "UEP layer" in found["tensor", "lossy"] and "DTensor" in found["tensor", "lossy"]
+def test_tensor_parallelism_is_exact_or_refused():
+    for found in launch(RANKS, 2, "run", "tensor"):
+        torch.testing.assert_close(found["lossless"], 2 * found["wanted"])
+        assert "UEP layer" in found["lossy"] and "DTensor" in found["lossy"]
+
+
+def test_under_fsdp_the_output_of_a_layer_with_no_bias_may_be_changed_in_place():
+    for plain, ours in launch(Path(__file__).with_name("parallel_ranks.py"), 2, "residual_under_fsdp"):
+        torch.testing.assert_close(ours, plain)

@@ -82,7 +82,7 @@ def train(
     return {**found, "state": (model.state_dict(), optimizer.state_dict())}
 
 
-def loops(job):
+def loops(job, case):
     cases = {
         "plain loop": ({}, {}),
         "workers": ({}, {"workers": 1}),
@@ -92,11 +92,12 @@ def loops(job):
         "an unruly loop": ({}, {"unruly": True}),
         "even ranks": ({}, {"slowness": 1}),
     }
-    found = {name: (train(job, None, **loop), train(job, own, **loop)) for name, (own, loop) in cases.items()}
+    if case != "resume":
+        own, loop = cases[case]
+        return train(job, None, **loop), train(job, own, **loop)
     first = train(job, {}, batches=range(12))
     second = train(job, {}, state=first["state"], batches=range(12, 10**6))
-    found["resume"] = found["plain loop"][0], {**second, "seen": first["seen"] + second["seen"]}
-    return found
+    return train(job, None), {**second, "seen": first["seen"] + second["seen"]}
 
 
 def refusals(job):
@@ -190,6 +191,3 @@ def reduced_elsewhere(job):
     report = pace.report()
     pace.remove()
     return {"another group": str(warned[0].message), "in the optimizer": (report.slowest, report.cause)}
-
-
-ALL = [loops, keys, smallest, reduced_elsewhere, undefined_gradient, refusals]

@@ -1,8 +1,9 @@
-"""Runs every snippet of docs/keep-pace.md, and the trainers of examples/hf_trainer.py, with shuffling."""
+"""Runs the docs' snippets that need ranks, and the trainers of examples/hf_trainer.py, with shuffling."""
 
 import contextlib
 import re
 import runpy
+import time
 from pathlib import Path
 
 import torch
@@ -16,7 +17,11 @@ from torch.utils.data import DataLoader, DistributedSampler
 import uep_torch as uep
 
 ROOT = Path(__file__).parents[2]
-SNIPPETS = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs" / "keep-pace.md").read_text(), re.M | re.S)
+SNIPPETS = [
+    snippet
+    for page in ("README.md", "docs/steps.md", "docs/keep-pace.md")
+    for snippet in re.findall(r"^```py\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+]
 
 
 def loss_of(model, batch):
@@ -28,11 +33,15 @@ def token_losses(model, batch):
     return model(x).sin()[torch.arange(3) <= index[:, None] % 3]
 
 
+def count_tokens(batch):
+    return (batch[1] % 3 + 1).sum()
+
+
 def train(model, loader, accumulate=8, epochs=3, per_token=False):
     """Plain DDP, as the snippets should match it."""
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     for epoch in range(epochs):
-        loader.sampler.set_epoch(epoch)
+        getattr(loader.sampler, "set_epoch", int)(epoch)
         tokens = torch.zeros((), dtype=torch.float64)
         for number, batch in enumerate(loader, 1):
             losses = token_losses(model, batch) if per_token else loss_of(model, batch) / accumulate
@@ -41,7 +50,7 @@ def train(model, loader, accumulate=8, epochs=3, per_token=False):
             if number % accumulate == 0 or number == len(loader):
                 if per_token:
                     dist.all_reduce(tokens)
-                    for parameter in model.parameters():
+                    for parameter in filter(lambda each: each.requires_grad, model.parameters()):
                         parameter.grad *= 2 / tokens
                 optimizer.step(), optimizer.zero_grad(), tokens.zero_()
     return weights(model)
@@ -49,6 +58,13 @@ def train(model, loader, accumulate=8, epochs=3, per_token=False):
 
 def loader():
     return DataLoader(DATA, 4, sampler=DistributedSampler(DATA))
+
+
+def as_prepared(given):
+    """A loader with the order that the snippet's framework gives. It moves to the next epoch by itself."""
+    torch.manual_seed(1)
+    prepare = given["fabric"].setup_dataloaders if "fabric" in given else given["accelerator"].prepare
+    return prepare(DataLoader(DATA, 4, shuffle=True))
 
 
 def under_lightning(job, train_dataloader):
@@ -77,7 +93,10 @@ def snippets(job):
     prepare(job)
     found, job.in_step = [], False  # one rank prints the report alone
     for snippet in SNIPPETS:
-        model = network(job)
+        per_token = "token_losses" in snippet
+        model, reference = network(job), network(job)
+        for each in (model, reference):
+            next(each.parameters()).requires_grad_(not per_token)  # a frozen parameter has no gradient
         given = {
             "model": model, "optimizer": torch.optim.SGD(model.parameters(), 0.1), "dataset": DATA,
             "loader": loader(), "device": "cpu", "send_to_device": accelerate.utils.send_to_device,
@@ -92,20 +111,20 @@ def snippets(job):
             given["fabric"].launch()
         else:
             given["ddp_model"] = DistributedDataParallel(model)
+        torch.manual_seed(1)  # from which accelerate seeds its shuffle
         torch.set_default_dtype(torch.float64)  # Fabric casts a model's outputs to it
         exec(snippet, names := {**globals(), **given})
         torch.set_default_dtype(torch.float32)
         model = under_lightning(job, names["train_dataloader"]) if "train_dataloader" in names else model
-        per_token = "token_losses" in snippet
-        plain = train(
-            DistributedDataParallel(network(job)), loader(), epochs=3 - 2 * per_token, per_token=per_token
-        )
+        epochs = 3 if re.search(r"epochs|train\(|train_dataloader", snippet) else 1
+        same = as_prepared(given) if "shuffle=True" in snippet else loader()
+        plain = train(DistributedDataParallel(reference), same, epochs=epochs, per_token=per_token)
         found.append((weights(model), plain))
     job.in_step = True
     return found
 
 
-def trainers(job):
+def trainers(job, name):
     """The weights of each trainer, beside those of the stock one. No rank needs padding at this size."""
     import transformers
 
@@ -132,11 +151,26 @@ def trainers(job):
         model.transformer.ln_f.register_forward_hook(job.clock.tick_by_example)
         return model
 
+    def experts():
+        torch.manual_seed(0)
+        config = transformers.MixtralConfig(
+            vocab_size=9, hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=2,
+            num_key_value_heads=2, num_local_experts=3, output_router_logits=True, router_aux_loss_coef=0.5,
+            initializer_range=0.3,
+        )  # fmt: skip
+        model = transformers.MixtralForCausalLM(config)
+        model.register_forward_hook(lambda *_: time.sleep(0.02 * job.slow))
+        return model
+
+    def with_dropout():
+        (model := Regression()).net.insert(0, nn.Dropout())
+        return model
+
     def fit(kind, model, out, resume=None, **own):
         arguments = transformers.TrainingArguments(
             out, use_cpu=True, report_to=[], disable_tqdm=True, ddp_backend="gloo", save_steps=7, seed=5,
             num_train_epochs=3, optim="sgd", learning_rate=0.1, per_device_train_batch_size=6,
-            gradient_accumulation_steps=1 if "accumulate" in own else 2,
+            gradient_accumulation_steps=1 if "accumulate" in own else accumulate,
         )  # fmt: skip
         trainer = example.get(kind, transformers.Trainer)(model, arguments, train_dataset=data, **own)
         dist.barrier()
@@ -144,21 +178,14 @@ def trainers(job):
         return weights(model)
 
     prepare(job)
-    found = {}
-    for name, make in {"mean": Regression, "global": language_model}.items():
-        plain = fit("stock", make(), f"stock-{name}")
-        ours = {
-            "StepsTrainer": {"accumulate": 2, "per_token": name == "global"},
-            "BalancedTrainer": {"loss": name},
-        }
-        for kind, own in ours.items():
-            found[f"{kind}, {name}"] = fit(kind, make(), f"{kind}-{name}", **own), plain
-            if name == "mean":
-                found[f"{kind}, resumed"] = (
-                    fit(kind, make(), "again", f"{kind}-mean/checkpoint-7", **own),
-                    plain,
-                )
+    make = {"mean": Regression, "global": language_model, "experts": experts, "dropout": with_dropout}[name]
+    accumulate, found = 2 if name == "dropout" else 4, {}  # with 2, no micro-batch moves to other draws
+    plain = fit("stock", make(), "stock")
+    ours = {"StepsTrainer": {"accumulate": accumulate}}
+    if name in ("mean", "global"):
+        ours["BalancedTrainer"] = {"loss": name}
+    for kind, own in ours.items():
+        found[kind, "unbroken"] = fit(kind, make(), kind, **own), plain
+        if name in ("mean", "dropout"):
+            found[kind, "resumed"] = fit(kind, make(), "again", f"{kind}/checkpoint-7", **own), plain
     return found
-
-
-ALL = [snippets, trainers]

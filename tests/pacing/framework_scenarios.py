@@ -168,6 +168,3 @@ def compiled(job):
     found = [(step(job, model, slowness), pace.share) for slowness in [1] * 5 + [1.4]][-1]
     pace.remove()
     return found
-
-
-ALL = [in_lightning, in_accelerate, in_trainer, compiled]

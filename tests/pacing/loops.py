@@ -1,23 +1,18 @@
 """Runs training loops for `test_loops.py`, with `balance` and without, on two forked ranks each.
 
-It reads a loop's parts as a line of JSON, and prints what happened. Time is fake, and rank 1 is three times
-slower. A rank that raises exits, so the other one does not hang.
+Time is fake, and rank 1 is three times slower. A rank that raises exits, so the other one does not hang.
 """
 
 import collections
 import contextlib
 import itertools
-import json
 import multiprocessing
 import os
-import socket
-import sys
-import tempfile
 import types
 import warnings
+from pathlib import Path
 
 import torch
-import torch._dynamo  # here, or each forked rank would import it anew
 from fake_clock import Clock
 from torch import distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
@@ -28,9 +23,9 @@ CLOCK, BATCH, COUNT = Clock(setattr), 6, 139
 
 
 class Net(torch.nn.Linear):
-    def forward(self, x, other=None, fails=False):
+    def forward(self, x, other=None, fails=None):
         if fails:
-            raise MemoryError
+            raise fails
         x = torch.stack(x) if isinstance(x, list) else x.mean(0) if x.dim() == 3 else x
         CLOCK.tick_by_example(None, None, output := super().forward(x))
         return output.squeeze(1) + (0 if other is None else super().forward(other).mean())
@@ -96,8 +91,8 @@ class Job:
         if number >= parts.cut_from:
             x, y = x[: BATCH - parts.cut_by], y[: BATCH - parts.cut_by]
         if number == parts.fail_at:
-            with contextlib.suppress(MemoryError), self.model.no_sync():
-                self.model(x.clone(), fails=True)
+            with contextlib.suppress(parts.failure), self.model.no_sync():
+                self.model(x.clone(), fails=parts.failure)
         loss = (self.model(x, other[0]) - y).mean() if parts.one_call else self.loss(x, y)
         if parts.second_order:
             loss = loss + torch.autograd.grad(loss, self.model.module.weight, create_graph=True)[0].sum()
@@ -158,14 +153,10 @@ def one_rank(rank, parts, store, errors, results):
     os._exit(0)
 
 
-os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)
-torch.set_num_threads(1)
-context = multiprocessing.get_context("fork")
-for line in sys.stdin:
+def run(parts):
+    context = multiprocessing.get_context("fork")
     errors, results = context.RawArray("d", 2), context.SimpleQueue()
-    with tempfile.TemporaryDirectory() as folder:
-        shared = types.SimpleNamespace(**json.loads(line)), f"file://{folder}/store", errors, results
-        ranks = [context.Process(target=one_rank, args=(rank, *shared)) for rank in range(2)]
-        [each.start() for each in ranks], [each.join(60) for each in ranks], [each.kill() for each in ranks]
-    found = [results.get() for _ in ranks if not results.empty()]
-    print(json.dumps({"error": max(errors), "ranks": found}), flush=True)
+    shared = types.SimpleNamespace(**dict(parts)), Path("store").resolve().as_uri(), errors, results
+    ranks = [context.Process(target=one_rank, args=(rank, *shared)) for rank in range(2)]
+    [each.start() for each in ranks], [each.join(60) for each in ranks], [each.kill() for each in ranks]
+    return {"error": max(errors), "ranks": [results.get() for _ in ranks if not results.empty()]}

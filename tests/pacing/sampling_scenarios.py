@@ -130,9 +130,3 @@ def after_the_others_exit(job):
     model, pace = paced(job, before_wrapping=True)
     job.in_step, steps = False, range(catching_up.STEPS_KEPT + 8 if job.slow else 0)
     return [(step(job, model.module, 1.4), pace.share)[1] for _ in steps]
-
-
-ALL = [
-    in_a_loop, with_a_slow_loader, as_a_gan, after_a_trial_on_one_rank, with_a_collective_in_the_forward_pass,
-    sharded, after_the_others_exit,
-]  # fmt: skip

@@ -5,7 +5,7 @@ from benchmarks.pace.steps import BALANCE, CALM, PLAIN, STEPS
 
 
 def round_of(seconds):
-    return {name: {"seconds": each} for name, each in seconds.items()}
+    return {name: {"seconds": each, "bytes": 2500} for name, each in seconds.items()}
 
 
 def test_remedies_are_compared_within_their_own_rounds_though_the_machine_slows_down(tmp_path):
@@ -23,7 +23,7 @@ def test_a_row_has_standard_errors(tmp_path):
     rounds = [round_of({CALM: 2, STEPS: seconds}) for seconds in (1.8, 2.2)]
     results.save(tmp_path, "micro-batches, none", {"rounds": rounds})
     (row,), _ = results.step_times(tmp_path)
-    assert (row[STEPS], row[PLAIN]) == ("1.00 ± 0.10", "")
+    assert (row[STEPS], row[PLAIN], row["kB posted in a step"]) == ("1.00 ± 0.10", "", "2.5")
 
 
 def test_a_larger_length_asks_for_more_rounds():

@@ -1,15 +1,14 @@
 """Under `balance`, every loop gets plain DDP's gradients, or is refused before it gets a wrong one."""
 
-import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-pytestmark = pytest.mark.xdist_group("loops")
+from tests.forking import forks, launch
+
+pytestmark = forks
 NEVER = 99
 #: Each part of a loop, with its usual value first.
 PARTS = {
@@ -31,6 +30,7 @@ PARTS = {
     "cut_from": [NEVER, 0, 7],
     "cut_by": [1, 0],
     "fail_at": [NEVER, 2, 7],
+    "failure": [MemoryError, KeyboardInterrupt],
     "second_order": [False, True],
 }
 USUAL = {
@@ -41,25 +41,15 @@ USUAL = {
 }
 
 
-@pytest.fixture(scope="module")
-def outcome():
+def outcome(parts):
     """What became of a loop: "rebalanced", "even" or "refused", and the words of the warning or the error."""
-    command, pipe = [sys.executable, Path(__file__).with_name("loops.py")], subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
-
-        def run(parts):
-            print(json.dumps({**USUAL, **parts}), file=process.stdin, flush=True)
-            found = json.loads(process.stdout.readline())
-            assert found["error"] < 1e-12 and len(found["ranks"]) == 2
-            raised, warned = (
-                " ".join(rank[key] for rank in found["ranks"]).strip() for key in ("raised", "warned")
-            )
-            if raised:
-                assert "pace.balance cannot give plain DDP's gradient" in raised
-                return "refused", raised
-            return "rebalanced" if max(rank["largest"] for rank in found["ranks"]) > 6 else "even", warned
-
-        yield run
+    (found,) = launch(Path(__file__).with_name("loops.py"), 0, "run", tuple({**USUAL, **parts}.items()))
+    assert found["error"] < 1e-12 and len(found["ranks"]) == 2
+    raised, warned = (" ".join(rank[key] for rank in found["ranks"]).strip() for key in ("raised", "warned"))
+    if raised:
+        assert "pace.balance cannot give plain DDP's gradient" in raised
+        return "refused", raised
+    return "rebalanced" if max(rank["largest"] for rank in found["ranks"]) > 6 else "even", warned
 
 
 @pytest.mark.parametrize(
@@ -75,6 +65,8 @@ def outcome():
         {"twice": True},
         {"accumulate": 2},
         {"fail_at": 7},
+        {"fail_at": 7, "failure": KeyboardInterrupt},
+        {"fail_at": 2, "failure": KeyboardInterrupt, "accumulate": 2},
         {"form": "list"},
         {"form": "sequence first", "ahead": 1, "lengths": True},
         {"evaluate": "balanced"},
@@ -84,7 +76,7 @@ def outcome():
     ],
     ids=str,
 )
-def test_the_usual_loops_are_exact_and_rebalanced(outcome, parts):
+def test_the_usual_loops_are_exact_and_rebalanced(parts):
     assert outcome(parts) == ("rebalanced", "")
 
 
@@ -99,7 +91,7 @@ def test_the_usual_loops_are_exact_and_rebalanced(outcome, parts):
     ],
     ids=str,
 )
-def test_a_loop_that_does_not_fit_from_the_start_stays_even_with_a_warning(outcome, parts, why):
+def test_a_loop_that_does_not_fit_from_the_start_stays_even_with_a_warning(parts, why):
     verdict, words = outcome(parts)
     assert verdict == "even" and why in words
 
@@ -115,12 +107,12 @@ def test_a_loop_that_does_not_fit_from_the_start_stays_even_with_a_warning(outco
     ],
     ids=str,
 )
-def test_a_loop_that_shows_it_too_late_is_refused_with_the_remedies(outcome, parts):
+def test_a_loop_that_shows_it_too_late_is_refused_with_the_remedies(parts):
     verdict, words = outcome(parts)
     assert verdict == "refused" and 'Use uep.steps, or pass loss="global"' in words
 
 
-def test_ranks_that_come_to_differ_in_set_epoch_are_refused(outcome):
+def test_ranks_that_come_to_differ_in_set_epoch_are_refused():
     verdict, words = outcome({"shuffled_apart": 1})
     assert verdict == "refused" and "differ in set_epoch" in words
 
@@ -132,5 +124,5 @@ _changes = st.one_of(
 
 @settings(max_examples=60)
 @given(st.lists(_changes, min_size=2, max_size=6).map(dict))
-def test_any_loop_is_exact_or_refused(outcome, parts):
+def test_any_loop_is_exact_or_refused(parts):
     assert outcome(parts)[0] in ("rebalanced", "even", "refused")  # and `outcome` has compared each gradient

@@ -42,7 +42,7 @@ def test_a_store_that_fails_never_blocks_a_step(fault):
         thaw.wait(None if fault == "frozen" else 0)
         raise RuntimeError("connection reset")
 
-    own._store = types.SimpleNamespace(set=fail)
+    own._store._client = types.SimpleNamespace(multi_set=fail)
     assert not any(own.exchange(LATE, 0.01) for _ in range(3))
     thaw.set()
     own.close()

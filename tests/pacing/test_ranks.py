@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.forking import forks
 from uep_torch.pacing.sampling.catching_up import STEPS_KEPT
 
-pytestmark = pytest.mark.xdist_group("ranks")
+pytestmark = forks
 
 
 def test_only_the_slow_rank_samples_and_only_while_it_is_slow(ranks):
@@ -52,23 +53,23 @@ def test_a_rank_that_waits_for_data_is_late_and_the_report_says_why(ranks):
             )
 
 
-def test_a_gan_with_no_slow_rank_never_samples_and_a_container_is_warned_of(ranks):
-    for shares, warning in (found["as_a_gan"] for found in ranks):
+def test_a_gan_with_no_slow_rank_never_samples_and_a_container_is_warned_of(two):
+    for shares, warning in (found["as_a_gan"] for found in two):
         assert set(shares) == {1} and "maker, and not judge" in warning
 
 
-def test_a_pace_made_and_removed_on_one_rank_does_not_part_the_ranks(ranks):
-    assert ranks[-1]["after_a_trial_on_one_rank"] == pytest.approx(2)
+def test_a_pace_made_and_removed_on_one_rank_does_not_part_the_ranks(two):
+    assert two[-1]["after_a_trial_on_one_rank"] == pytest.approx(2)
 
 
-def test_no_thread_is_left_and_fsdp_is_refused(ranks):
+def test_no_thread_is_left_and_fsdp_is_refused(two):
     assert all(
-        each["in_a_loop"]["threads left"] == 0 and "sharded by FSDP" in each["sharded"] for each in ranks
+        each["in_a_loop"]["threads left"] == 0 and "sharded by FSDP" in each["sharded"] for each in two
     )
 
 
-def test_a_step_whose_forward_pass_holds_a_collective_is_exact_and_warned_of(ranks):
-    during, warning, after = ranks[-1]["with_a_collective_in_the_forward_pass"]
+def test_a_step_whose_forward_pass_holds_a_collective_is_exact_and_warned_of(two):
+    during, warning, after = two[-1]["with_a_collective_in_the_forward_pass"]
     assert after < during == 1 and "waits for other ranks" in warning
 
 

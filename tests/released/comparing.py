@@ -1,4 +1,4 @@
-"""What the tests of both releases share."""
+"""What the tests of all releases share."""
 
 import csv
 from pathlib import Path
@@ -19,7 +19,7 @@ def assert_same(found, wanted, where=""):
         assert found == (pytest.approx(wanted, abs=1e-9) if isinstance(wanted, float) else wanted), where
 
 
-def assert_same_metrics(folder, names):
+def assert_same_metrics(folder, names, layer="dense1"):
     """The run in `folder` has the 40 steps of `unbroken.csv`."""
     found, wanted = (
         list(csv.DictReader(path.read_text().splitlines()))
@@ -27,5 +27,12 @@ def assert_same_metrics(folder, names):
     )
     assert len(found) == len(wanted) == 40
     for ours, theirs in zip(found, wanted, strict=True):
-        for name in ("step", "simulated_time", "recovered", "dense1_replies", "train_loss", *names):
+        for name in ("step", "simulated_time", "recovered", f"{layer}_replies", "train_loss", *names):
             assert float(ours[name]) == pytest.approx(float(theirs[name]), rel=1e-4)
+
+
+def assert_same_audit(found, wanted):
+    """Errors may be mere rounding noise, which differs between CPUs, so the printed tables may differ."""
+    assert_same(*([[*row, row.sampled] for row in rows] for rows in (found, wanted)))
+    headers = [repr(rows).partition("\n")[0].split() for rows in (found, wanted)]
+    assert headers[0] == headers[1]

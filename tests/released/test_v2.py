@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import uep_torch as uep
-from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
 
 V2 = Path(__file__).with_name("v2")
 KILLED = (
@@ -64,7 +64,7 @@ def test_a_pickled_model_opens_whole_and_trains_as_it_did(program, saved):
         program["loss_of"](model).backward()
     assert_same(program["facts"](seen), saved["facts"])
     assert program["facts"](saved["products"]) == saved["facts"]
-    assert repr(saved["audit"]) == repr(uep.audit(model, lambda: program["loss_of"](model)))
+    assert_same_audit(uep.audit(model, lambda: program["loss_of"](model)), saved["audit"])
 
 
 def test_a_pickled_paced_model_is_a_plain_one(program, saved):

@@ -4,8 +4,6 @@ import copyreg
 import json
 import pkgutil
 import runpy
-import subprocess
-import sys
 import tarfile
 from pathlib import Path
 
@@ -13,7 +11,8 @@ import pytest
 import torch
 
 import uep_torch as uep
-from tests.released.comparing import assert_same, assert_same_metrics
+from tests.forking import forks, launch
+from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
 
 V3 = Path(__file__).with_name("v3")
 PLUGIN = ("--plugin", V3 / "polynomial.py", "--options points=real")
@@ -54,10 +53,10 @@ def runs():
         archive.extractall(filter="data")
 
 
+@forks
 def test_the_program_gives_the_same_samples_losses_and_balanced_weights():
-    ran = subprocess.run([sys.executable, V3 / "program.py"], capture_output=True, text=True, timeout=300)
-    assert ran.returncode == 0, ran.stderr
-    assert_same(json.loads(ran.stdout), json.loads((V3 / "expected.json").read_text()))
+    (found,) = launch(V3 / "program.py", 0, "main")
+    assert_same(json.loads(json.dumps(found)), json.loads((V3 / "expected.json").read_text()))
 
 
 def test_every_flag_is_still_there(uep_command):
@@ -74,7 +73,7 @@ def test_a_pickled_model_opens_whole_and_trains_as_it_did(program, saved):
         program["loss_of"](model).backward()
     assert_same(program["facts"](seen), saved["facts"])
     assert program["facts"](saved["products"]) == saved["facts"]
-    assert repr(saved["audit"]) == repr(uep.audit(model, lambda: program["loss_of"](model)))
+    assert_same_audit(uep.audit(model, lambda: program["loss_of"](model)), saved["audit"])
 
 
 def test_a_pickled_paced_model_is_a_plain_one_and_its_report_prints(program, saved):

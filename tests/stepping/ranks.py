@@ -5,30 +5,34 @@ the other ranks have done all the rest.
 """
 
 import contextlib
+import copy
 import datetime
-import gc
+import importlib
 import itertools
 import operator
 import os
-import sys
+import threading
 import time
 import types
 import warnings
+from pathlib import Path
 
 import torch
 from torch import distributed as dist
 from torch import nn
+from torch.distributed import checkpoint as dcp
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import uep_torch as uep
-from uep_torch.stepping import loop
+from tests.forking import die, over_tcp
+from uep_torch._support import torch_internals
+from uep_torch.stepping import models
 
-RANK, SIZE = int(sys.argv[1]), int(sys.argv[2])
+RANK, SIZE = dist.get_rank(), dist.get_world_size()
 SLOW, ACCUMULATE = RANK == SIZE - 1, 3
-dist.init_process_group("gloo", init_method=sys.argv[3], rank=RANK, world_size=SIZE)
 STORE, _gates = dist.group.WORLD.get_group_store(), itertools.count()
 #: With batches of 4, the last micro-batch and the last step are short, and the sampler pads.
 COUNT = 83
@@ -69,7 +73,7 @@ def model_for(case):
     net = Net(case).double()
     if case == "converted":
         uep.convert(net, uep.UEPConfig(scheme="uncoded", tmax=float("inf"), backend="coded"))
-    options = {"gradient_as_bucket_view": case == "bucket views", "find_unused_parameters": bool(net.rare)}
+    options = {"gradient_as_bucket_view": case == "bucket views", "find_unused_parameters": "unused" in case}
     model = DistributedDataParallel(
         torch.compile(net, backend="aot_eager") if case == "compiled" else net, **options
     )
@@ -127,13 +131,8 @@ def train(case, ours):
     return {"weights": weights, "seen": seen, "length": len(uep.steps(model, loader, accumulate=ACCUMULATE))}
 
 
-def like_plain_ddp():
-    cases = [
-        "tokens", "BatchNorm", "a micro-batch of 1", "resume", "bucket views", "comm hook", "unused "
-        "parameters",
-        "sparse", "GradScaler", "converted", *(["compiled", "compiled wrapper"] if SIZE == 2 else []),
-    ]  # fmt: skip
-    return {case: (train(case, False), train(case, True)) for case in cases}
+def like_plain_ddp(case):
+    return train(case, False), train(case, True)
 
 
 def used(batches, case="BatchNorm", **options):
@@ -232,6 +231,7 @@ def mistakes():
         "skip": with_first_step(skips),
         "seed": with_first_step(skips, seed=RANK),
         "epoch": (error_of(shuffled_apart), True),
+        "hand-over": (error_of(lambda: used([], hand_over=SLOW)), True),
         "length": (error_of(lambda: used(DataLoader(shorter, 4, sampler=DistributedSampler(shorter)))), True),
         "static graph": given(DistributedDataParallel(nn.Linear(2, 2), static_graph=True)),
         "no wrapper": given(nn.Linear(2, 2)),
@@ -240,15 +240,167 @@ def mistakes():
     }
 
 
-def on_an_accelerator():
+def on_an_accelerator(hand_over):
     waits = []
     event = types.SimpleNamespace(record=lambda stream: None, synchronize=lambda: waits.append(1))
-    real, torch.accelerator.current_stream = (torch.Event, loop._device_of), lambda device: None
-    torch.Event, loop._device_of = lambda device: event, lambda model: torch.device("cuda")
+    real, torch.accelerator.current_stream = (torch.Event, models.device_of), lambda device: None
+    torch.Event, models.device_of = lambda device: event, lambda model: torch.device("cuda")
     loader = DataLoader(DATA, 4, sampler=DistributedSampler(DATA))
-    count = sum(len(list(step)) for step in uep.steps(None, loader, accumulate=ACCUMULATE))
-    torch.Event, loop._device_of = real
+    torch.random.fork_rng = lambda *_, **__: contextlib.nullcontext()
+    count = sum(len(list(step)) for step in uep.steps(None, loader, accumulate=3, hand_over=hand_over))
+    torch.Event, models.device_of = real
     return count, len(waits)
+
+
+def gradients_of(model):
+    return torch.cat([each.grad.to_dense().flatten() for each in model.parameters() if each.grad is not None])
+
+
+def odd_loop(habit, case, hand_over):
+    """The last gradient of a loop with this habit, and that of the same loop without it."""
+    found = []
+    for odd in (habit, None):
+        model, saving = model_for(case), None
+        loader = DataLoader(DATA, 4, sampler=DistributedSampler(DATA))
+        model(*DATA[:2]) if odd == "a forward pass first" else None
+        for epoch in range(2):
+            for number, step in enumerate(uep.steps(model, loader, accumulate=3, hand_over=hand_over)):
+                model.zero_grad()
+                with model.no_sync() if odd == "its own no_sync" else contextlib.nullcontext():
+                    for batch in step:
+                        if odd == "another thread" and number == 0 and not saving:
+                            saving = threading.Thread(target=dist.all_reduce, args=[torch.ones(1)])
+                            saving.start(), saving.join()
+                        if odd == "gradients by hand":
+                            own = torch.autograd.grad(loss_of(model, *batch), [*model.parameters()])
+                            for each, grad in zip(model.parameters(), own, strict=True):
+                                each.grad = grad if each.grad is None else each.grad + grad
+                        elif odd != "a skipped step" or (epoch, number) != (1, 0):
+                            loss_of(model, *batch).backward()
+                model(*DATA[1:3]) if odd == "a forward pass between steps" else None
+        found.append(gradients_of(model))
+    return found
+
+
+def buckets_before_and_in_a_plain_loop():
+    """The parameters of each bucket that a comm hook got, which PowerSGD needs to stay the same."""
+    model, seen = model_for("tokens"), []
+
+    def hook(state, bucket):
+        seen.append([id(each) for each in bucket.parameters()])
+        return allreduce_hook(state, bucket)
+
+    model.register_comm_hook(None, hook)
+    for step in uep.steps(model, [DATA[:2]] * 9, accumulate=3, hand_over=True):
+        [loss_of(model, *batch).backward() for batch in step]
+    [loss_of(model, *DATA[:2]).backward() for _ in range(3)]
+    return seen[1:]
+
+
+def beside_async_save():
+    """The steps that ran, and the checkpoints that were written by collectives in another thread."""
+    model, group, saved = model_for("tokens"), dist.new_group(), []
+    loader = DataLoader(DATA, 4, sampler=DistributedSampler(DATA))
+    for number, step in enumerate(uep.steps(model, loader, accumulate=3, hand_over=True)):
+        for at, batch in enumerate(step):
+            if at == 0:
+                state = model.module.state_dict()
+                saved.append(dcp.async_save(state, checkpoint_id=str(number), process_group=group).result())
+            loss_of(model, *batch).backward()
+    return number + 1, len(saved)
+
+
+def collectives_in_calm_steps(case):
+    """By step, the collectives and the frames compiled so far; the optimizer's graphs; what DDP printed."""
+    model, counts, graphs = model_for(case), [], []
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    update = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph)
+    frames = torch._dynamo.utils.counters["frames"]
+    loader = DataLoader(DATA, 2, sampler=DistributedSampler(DATA))
+    with Path("stderr").open("w") as log:  # DDP warns from C++
+        os.dup2(log.fileno(), 2) if RANK == 0 else None
+    for _ in range(2):
+        for step in uep.steps(model, loader, accumulate=3, hand_over=True):
+            before = torch_internals.collectives_started(dist.group.WORLD)
+            for batch in step:
+                loss_of(model, *batch).backward()
+            update(), optimizer.zero_grad()
+            counts.append((torch_internals.collectives_started(dist.group.WORLD) - before, frames["total"]))
+    return counts, len(graphs), Path("stderr").read_text()
+
+
+def on_a_second_backend():
+    """As with "cpu:gloo,cuda:nccl", the group's own count is that of its other backend."""
+    importlib.import_module("torch.testing._internal.distributed.fake_pg")
+    group = dist.new_group(backend="cpu:gloo,cuda:fake")
+    group._set_default_backend(dist.ProcessGroup.BackendType.CUSTOM)
+
+    def run():
+        for step in uep.steps(None, range(6), accumulate=3, hand_over=True):
+            for _ in step:
+                dist.all_reduce(torch.ones(1), group=group)
+
+    return error_of(run), torch_internals.collectives_started(group)
+
+
+def resumed_with_dropout(hand_over, workers):
+    """The weights of an unbroken run, and of one that resumes from its first epoch's second step."""
+
+    def run(saved=None):
+        model = DistributedDataParallel(nn.Sequential(nn.Dropout(), nn.Linear(4, 3)).double())
+        more = {"num_workers": workers, "persistent_workers": bool(workers)}
+        loader, start = DataLoader(DATA, 4, sampler=DistributedSampler(DATA), **more), 0
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        if saved:
+            model.load_state_dict(saved[0]), torch.set_rng_state(saved[1])
+            start = 2
+        for epoch in range(2):
+            loader.sampler.set_epoch(epoch)
+            # With one micro-batch a step, nothing can move to another rank.
+            for number, step in enumerate(
+                uep.steps(model, loader, accumulate=1, start=start, hand_over=hand_over)
+            ):
+                for x, _ in step:
+                    model(x).sin().mean().backward()
+                optimizer.step(), optimizer.zero_grad()
+                if number == 1 and not saved:
+                    saved = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+            start = 0
+        return model.module[1].weight.detach(), saved
+
+    unbroken, saved = run()
+    return unbroken, run(saved)[0]
+
+
+def warned(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        call()
+    return [str(each.message) for each in caught]
+
+
+def warnings_by_case():
+    def plain(**options):
+        return DataLoader(DATA, 4, sampler=DistributedSampler(DATA), **options)
+
+    def run(batches, count=False, **options):
+        epoch = uep.steps(None, batches, **{"accumulate": 3, **options})
+        count and len(epoch)
+        [list(step) for step in epoch]
+
+    uneven = DataLoader(range(4 + 3 * RANK))
+    cases = {
+        "plain": lambda: run(plain()),
+        "workers": lambda: uep.steps(None, plain(num_workers=1), accumulate=3),
+        "a list": lambda: run([1]),
+        "a list, by choice": lambda: run([1], hand_over=False),
+        "a FileStore": lambda: run([1], hand_over=True),
+        "two": lambda: uep.steps(None, [1], accumulate=2, hand_over=True),
+        "TCP": lambda: (over_tcp(), run(uneven, hand_over=True)),
+        "len": lambda: run(uneven, count=RANK == 0, hand_over=True),
+        "len, in an earlier epoch": lambda: run(uneven, hand_over=True),
+        "len, all even": lambda: run(plain(), count=True, hand_over=True),
+    }
+    return {name: warned(call) for name, call in cases.items()}
 
 
 def beside_the_report():
@@ -287,16 +439,12 @@ def a_killed_rank():
         for step in uep.steps(model, DataLoader(DATA, 4, sampler=DistributedSampler(DATA)), accumulate=2):
             for batch in step:
                 if SLOW:
-                    os._exit(0)
+                    die()
                 loss_of(model, *batch).backward()
     except RuntimeError as error:
         return str(error)
 
 
-warnings.simplefilter("ignore")
-scenarios = [like_plain_ddp, each_once, mistakes, on_an_accelerator, beside_the_report]
-found = {each.__name__: each() for each in scenarios + [a_rank_that_never_comes] * (SIZE == 2)}
-torch.save(found, f"rank{RANK}.pt")
-gc.collect(), dist.barrier()
-torch.save({**found, "a_killed_rank": a_killed_rank()}, f"rank{RANK}.pt")
-os._exit(0)
+def run(name, *arguments):
+    warnings.simplefilter("ignore")
+    return globals()[name](*arguments)

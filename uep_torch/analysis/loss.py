@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..chances import chances, chances_from, closed_form, why_no_formula
-from ..checks import check_operands, is_non_negative
+from .._support.checks import check_operands, is_non_negative
+from ..coding.chances import chances, chances_from, closed_form, why_no_formula
 from ..coding.coder import Coder
 from ..coding.partitions import PARTITIONS
 from ..coding.plan import working_dtype
+from ..coding.server import Server
 from ..config import UEPConfig
-from ..server import Server
 from .waits import Deadline, Received, Wait, read_waits
 
 Energies = Sequence[float] | np.ndarray
@@ -149,7 +149,7 @@ def class_energies(a: Tensor, b: Tensor, config: UEPConfig) -> np.ndarray:
     """
     check_operands(a, b)
     coder = _blockwise(config)
-    partition = PARTITIONS[coder.settings.partition](coder.settings, ranked=coder.has_classes)
+    partition = PARTITIONS[coder.settings.partition](coder.settings, classed=coder.has_classes)
     with torch.no_grad():
         a, b = a.to(working_dtype(a.dtype)), b.to(working_dtype(a.dtype))
         parts = (partition.multiply(a, b, tuple(blocks), None, flipped=False) for blocks in _classes(config))

@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_operands, is_count
+from .._support.checks import check_operands, is_count
+from ..backends.in_process import in_this_process, simulate_outcome
+from ..coding.coder import Coder
 from ..coding.plan import Outcome, Plan
+from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
 from ..kernels import full_precision
-from ..product import draw_seed, multiply_here, outcome_of, prepare
-from ..server import Server
+from ..product import draw_seed, prepare
+from ..sampling import Sample
 from .waits import Deadline, Received, Wait, read_waits
 
 
@@ -72,17 +75,23 @@ def trial_losses(
     waits: Sequence[Wait],
     trials: int,
     after_each: Callable[[], object] = lambda: None,
+    kind: str = "matmul",
+    loss_of: Callable[[Sample, Coder, Outcome], float] | None = None,
 ) -> np.ndarray:
-    """(trials, waits) the loss of each trial's product, when the server waits in each of these ways."""
+    """(trials, waits) the loss of each trial's product, when the server waits in each of these ways.
+
+    Args:
+        loss_of: Gives the loss of an outcome. By default it is that of its result against `a @ b`.
+    """
     check_operands(a, b)
     if not is_count(trials):
         raise ValueError(f"trials must be a whole number from 1 up, not {trials!r}")
     losses = np.empty((trials, len(waits)))
     with_deadline = functools.cache(Server.with_deadline)  # each one keeps the gains that it works out
     with torch.random.fork_rng([]), torch.no_grad(), torch.autocast(a.device.type, enabled=False):
-        loss_of = _loss_against(a, b)
+        loss_of = loss_of or _loss_against(a, b, config)
         for trial in range(trials):
-            sample, server, plan = prepare(a, b, config, seed=int(draw_seed()))
+            sample, server, plan = prepare(a, b, config, seed=int(draw_seed()), kind=kind)
             known: dict[object, float] = {}  # many waits end with the same replies
             for point, wait in enumerate(waits):
                 own = with_deadline(server, wait.deadline)
@@ -99,25 +108,29 @@ def trial_losses(
                     None if outcome.gains is None else outcome.gains.tobytes(),
                 )
                 if key not in known:
-                    result = multiply_here(sample.a, sample.b, config, own.coder, outcome)
-                    known[key] = loss_of(sample.expand(result))
+                    known[key] = loss_of(sample, own.coder, outcome)
                 losses[trial, point] = known[key]
             after_each()
     return losses
 
 
-def _loss_against(a: Tensor, b: Tensor) -> Callable[[Tensor], float]:
-    """A function that gives a result's loss. Only a CPU is asked for float64, which MPS lacks."""
+def _loss_against(a: Tensor, b: Tensor, config: UEPConfig) -> Callable[[Sample, Coder, Outcome], float]:
+    """A function that gives an outcome's loss. Only a CPU is asked for float64, which MPS lacks."""
     dtype = torch.promote_types(a.dtype, torch.float64 if a.is_cpu else torch.float32)
     with full_precision():
         exact = a.to(dtype).mm(b.to(dtype))
     if not 0 < (size := float(torch.linalg.vector_norm(exact))) < np.inf:
         raise ValueError(f"the loss is relative to the norm of a @ b, which is {size}; give other operands")
-    return lambda result: (float(torch.linalg.vector_norm(result - exact)) / size) ** 2
+
+    def loss(sample: Sample, coder: Coder, outcome: Outcome) -> float:
+        result = sample.expand(in_this_process(config.runner).multiply(sample.a, sample.b, coder, outcome))
+        return (float(torch.linalg.vector_norm(result - exact)) / size) ** 2
+
+    return loss
 
 
 def _outcome(server: Server, plan: Plan, received: int | None) -> Outcome:
-    work = server.work(plan.shape, plan.kind)
     if received is None:
-        return outcome_of(server, plan, work, server.replies(plan, work))
-    return outcome_of(server, plan, work, sorted(server.arrival_order(plan, work)[:received]))
+        return simulate_outcome(server, plan, timed=False)
+    first = server.arrival_order(plan, server.work(plan.shape, plan.kind))[:received]
+    return simulate_outcome(server, plan, timed=False, replies=sorted(first))

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ..chances import closed_form
-from ..checks import is_non_negative
+from .._support.checks import is_non_negative
+from ..coding.chances import closed_form
 from ..config import UEPConfig
 from .loss import Energies, expected_loss, require_formula
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import is_count, is_number
+from .._support.checks import is_count, is_number
 from ..config import UEPConfig
 
 Received = int | Sequence[int] | np.ndarray | None

@@ -2,6 +2,6 @@
 
 from .base import Backend
 from .dask import DaskBackend
-from .in_process import IN_PROCESS
+from .in_process import IN_PROCESS, resolve
 
-__all__ = ["IN_PROCESS", "Backend", "DaskBackend"]
+__all__ = ["IN_PROCESS", "Backend", "DaskBackend", "resolve"]

@@ -1,13 +1,14 @@
-"""What a backend with real workers provides."""
+"""What every backend provides."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from torch import Tensor
 
 from ..coding.plan import Outcome, Plan
-from ..server import Server
+from ..coding.server import Server
 
 
 class ClusterError(RuntimeError):
@@ -15,8 +16,19 @@ class ClusterError(RuntimeError):
 
 
 class Backend(ABC):
-    """Real workers, whose actual replies replace the simulated ones."""
+    """Decides who replies to a plan's tasks, and turns the replies into the result."""
+
+    #: Whether the replies are real ones, and not read off the plan's draws.
+    has_real_workers: ClassVar[bool] = True
+    #: Whether it builds tasks and decodes replies, where a scheme also knows a quicker way to the result.
+    decodes: ClassVar[bool] = True
 
     @abstractmethod
-    def product(self, a: Tensor, b: Tensor, server: Server, plan: Plan) -> tuple[Tensor, Outcome]:
-        """The (m, p) result, in the dtype and on the device of the operands, and how it came about."""
+    def product(
+        self, a: Tensor, b: Tensor, server: Server, plan: Plan, *, timed: bool
+    ) -> tuple[Tensor, Outcome]:
+        """The (m, p) result, in the dtype and on the device of the operands, and how it came about.
+
+        Args:
+            timed: Whether the outcome has to say how long the server waited.
+        """

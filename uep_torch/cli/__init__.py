@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
+from .._support.checks import is_out_of_memory
 from ..backends.base import ClusterError
-from ..checks import is_out_of_memory
 from ..coding.scheme import SchemeError
-from ..experiments import plugins
+from ..experiments import data, plugins
 from ..experiments.errors import UserError
+from ..nn.policy import PolicyError
 from . import compare, loss, reproduce, study, train
 from .flags import Parser, add_plugin, description
 
@@ -49,11 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if on_ctrl_c is signal.SIG_DFL:  # as it was set for the imports
             signal.signal(signal.SIGINT, signal.default_int_handler)
         warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+        data.load.cache_clear()  # a program may call this again after its files have changed
         plugins.load(_plugins_in(argv))  # first, since they may add tasks to the parser
         arguments = build_parser().parse_args(argv)
         to_resume = arguments.to_resume
         arguments.run(arguments)
-    except (UserError, ClusterError, SchemeError) as error:
+    except (UserError, ClusterError, SchemeError, PolicyError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except OSError as error:

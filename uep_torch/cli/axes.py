@@ -10,12 +10,13 @@ from typing import Any
 from ..experiments import scheme_options, settings_file
 from ..experiments.errors import UserError
 from ..experiments.settings_file import FIELDS
+from ..experiments.sweeps import entries
+from ..experiments.sweeps.entries import NOT_SWEPT
 from .flags import LastCounts, split_commas
 
+_WITH_SETTINGS = ", each with any settings of its own, as in ew:partition=cxr,label=Mine"
 #: The settings whose flags have a second spelling.
 PLURALS = {"scheme": "schemes", "partition": "partitions", "tmax": "deadlines", "seed": "seeds"}
-#: These say what is trained on, and where, so they have one value.
-NOT_SWEPT = ("task", "data_dir", "offline", "warm_start", "scheduler", "run_dir", "resume")
 
 
 def add_axes(parser: argparse.ArgumentParser, defaults: Mapping[str, str]) -> None:
@@ -32,7 +33,7 @@ def add_axes(parser: argparse.ArgumentParser, defaults: Mapping[str, str]) -> No
             action=LastCounts,
             default=argparse.SUPPRESS,
             metavar="VALUE",
-            help=f"one or more (default: {default})",
+            help=f"one or more{_WITH_SETTINGS * (name == 'scheme')} (default: {default})",
         )
 
 
@@ -46,7 +47,7 @@ def read_axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
     flags = {name: value for name, value in vars(arguments).items() if name in FIELDS}
     for name in ("scheme", "partition", "seed"):  # elsewhere a comma may be a decimal one
         if isinstance(flags.get(name), list):
-            flags[name] = split_commas(flags[name])
+            flags[name] = [part for word in flags[name] for part in _split(name, word)]
     try:
         options = [scheme_options.values_by_name(each.pop("options", {})) for each in (table, flags)]
     except ValueError as error:
@@ -56,6 +57,10 @@ def read_axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
         **_converted(flags, Path(), "flags"),
         "options": scheme_options.combinations({**options[0], **options[1]}),
     }
+
+
+def _split(name: str, word: str) -> list[str]:
+    return [word] if name == "scheme" and entries.has_settings(word) else split_commas([word])
 
 
 def _converted(table: dict[str, Any], folder: Path, source: str) -> dict[str, list[Any]]:
@@ -72,12 +77,14 @@ def _converted(table: dict[str, Any], folder: Path, source: str) -> dict[str, li
     def is_none(name: str, value: Any) -> bool:
         return value == "none" and name in FIELDS and FIELDS[name].default is None and name not in NOT_SWEPT
 
-    # The first values go together, so that one error names every bad key.
-    settings_file.convert_all({k: v[0] for k, v in axes.items() if not is_none(k, v[0])}, folder, source)
-    return {
-        name: [
+    def converted(name: str, value: Any) -> Any:
+        if name == "scheme" and entries.has_settings(value):
+            return entries.parse(value, folder)
+        return (
             None if is_none(name, value) else settings_file.convert_all({name: value}, folder, source)[name]
-            for value in values
-        ]
-        for name, values in axes.items()
-    }
+        )
+
+    # The first values go together, so that one error names every bad key.
+    first = {name: values[0] for name, values in axes.items() if name != "scheme"}
+    settings_file.convert_all({k: v for k, v in first.items() if not is_none(k, v)}, folder, source)
+    return {name: [converted(name, value) for value in values] for name, values in axes.items()}

@@ -8,7 +8,8 @@ from typing import Any
 from ..experiments import settings_file
 from ..experiments.settings import task_names
 from ..experiments.settings_file import FIELDS
-from .axes import NOT_SWEPT, PLURALS, add_axes, read_axes
+from ..experiments.sweeps.entries import NOT_SWEPT
+from .axes import PLURALS, add_axes, read_axes
 from .flags import (
     add_plugin,
     add_settings,
@@ -22,6 +23,7 @@ from .train import for_task
 _EXAMPLES = (
     "uep compare --schemes exact ew weighted --rescale --tmax 0.25 0.5",
     "uep compare --schemes importance --quorum 1 3 --lr 0.05 0.1 0.2 --baselines",
+    "uep compare --schemes mds:tmax=inf,lr=0.4 ew:partition=cxr,lr=0.2,label=Paper",
     "uep compare --plugin examples/parity.py --schemes parity ew --tmax 2 6",
 )
 _DEFAULT_AXES: dict[str, list[Any]] = {"scheme": ["exact", "uncoded", "now", "ew"], "seed": [0, 1, 2]}
@@ -56,6 +58,9 @@ def add_to(commands: Any) -> None:
         action="store_true",
         help="add the runs with exact gradients: waiting for all workers, and mds in both encodings",
     )
+    parser.add_argument(
+        "--against", metavar="SETTING", help="also draw the final accuracy against this swept number"
+    )
     add_plugin(parser)
     add_output(parser, "runs/compare")
     add_settings(parser, "mnist", without=(*PLURALS, "run_dir", "resume"), several=FIELDS.keys() - NOT_SWEPT)
@@ -72,8 +77,14 @@ def run(arguments: argparse.Namespace) -> None:
     values = for_task(values, task or values.get("task", "mnist"))
     order = [*(name for name in PLURALS if name in axes and name != "seed"), *axes]
     cells = grid.cells(values, {name: axes[name] for name in order}, out, baselines=arguments.baselines)
-    print(report.table(compare.run(cells, arguments.targets, output, arguments.jobs)))
+    against = (arguments.against or "").lower().replace("-", "_")
+    against = {plural: name for name, plural in PLURALS.items()}.get(against, against)
+    against = against if against in FIELDS else arguments.against  # an option keeps its case
+    print(report.table(compare.run(cells, arguments.targets, output, arguments.jobs, against)))
     print(f"\nplot    {nearby(output.picture('compare'))}\ntable   {nearby(output.table('results'))}")
+    print(f"summary {nearby(output.beside('summary').table('summary'))}")
+    if against:
+        print(f"against {nearby(output.beside('against').picture('against'))}")
     print(f"curves  {tensorboard_command(out)}")
 
 

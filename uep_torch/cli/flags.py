@@ -26,7 +26,8 @@ SCHEME_LINES = {
     "matdot": "everything from any 17 replies of 23, by cutting the inner dimension",
     "weighted": "inner indices with large norms get more copies; any reply gives an estimate",
     "importance": "samples the batch's rows by their norms; unbiased from the first reply",
-    "cyclic": "each of 9 workers has 2 blocks; everything from any 8, and an estimate from fewer",
+    "cyclic": "each of 9 workers has 2 parts; everything from any 8, and an estimate from fewer",
+    "fractional": "workers hold the same part in groups of 2 or more; everything from one of each group",
 }
 
 
@@ -133,7 +134,7 @@ def add_plugin(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE.py",
-        help="run this file, or import this module, for its schemes and tasks; may be repeated",
+        help="run this file, or import this module, for its schemes, policies and tasks; may be repeated",
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..checks import unknown
+from .._support.checks import unknown
 from ..experiments import reproduce, settings_file
 from ..experiments.errors import UserError
 from .flags import add_settings, count, given_settings, nearby
@@ -39,7 +39,7 @@ def add_to(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..experiments import report
-    from ..experiments.reproduce.base import Options
+    from ..experiments.reproduce.base import FigureOptions
     from ..experiments.reproduce.figures import make
     from ..experiments.training.inputs import check_devices
 
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
             key: value for key, value in given.items() if name == "cifar10" or key not in _FOR_CIFAR_ONLY
         }
         shared = {name: getattr(arguments, name) for name in ("quick", "jobs", "seeds", "schemes")}
-        options = Options(out=out, format=output.format, file=output.file, settings=values, **shared)
+        options = FigureOptions(out=out, format=output.format, file=output.file, settings=values, **shared)
         gaps = make(name, options)
         print(
             f"{name}: {nearby(options.picture(name))} and {nearby(out / name)}.csv",

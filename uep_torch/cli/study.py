@@ -7,7 +7,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from ..checks import unknown
+from .._support.checks import unknown
 from ..experiments import settings_file
 from ..experiments.errors import UserError
 from .flags import add_settings, count, given_settings, nearby
@@ -44,10 +44,10 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from .._support.files import write_text
     from ..experiments import data
     from ..experiments.sweeps.study import overhead, results
     from ..experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Study
-    from ..files import write_text
 
     recipe = {"epochs": 10, "shuffle": True, "eval_every": 20, "eval_growth": 0.05}
     base = settings_file.build({**given_settings(arguments), **recipe})

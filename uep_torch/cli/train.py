@@ -9,14 +9,14 @@ from typing import Any
 from ..experiments import settings_file
 from ..experiments.errors import UserError
 from ..experiments.reproduce.published_value import beside_the_paper
-from ..experiments.settings import TASKS, task_names
+from ..experiments.settings import task_names
+from ..experiments.tasks import PAPERS_TASKS, TASKS
 from ..experiments.training.run_folder import FolderTakenError, RunFolder, choose_folder
-from ..tasks import OWN_TASKS
 from .flags import add_plugin, add_settings, description, given_settings, nearby, tensorboard_command
 
 
 def _examples(task: str) -> list[str]:
-    sampled = "--last-weight-scheme same" if "last_weight_scheme" in TASKS.get(task, {}) else "--lr 0.1"
+    sampled = "--last-weight-scheme same" if "last_weight_scheme" in TASKS[task].defaults else "--lr 0.1"
     flags = ("--scheme ew --tmax 0.5", f"--scheme importance --quorum 1 {sampled}", "--run-dir DIR --resume")
     return [f"uep train {task} {each}" for each in flags]
 
@@ -25,10 +25,10 @@ def add_to(commands: Any) -> None:
     add_plugin(command := commands.add_parser("train", help="train one network"))
     tasks = command.add_subparsers(required=True, metavar="TASK")
     for task in task_names():
-        network = f"the paper's {task} network" if task in TASKS else f"your {task} model"
+        network = f"the paper's {task} network" if task in PAPERS_TASKS else f"your {task} model"
         parser = tasks.add_parser(
             task,
-            aliases=[OWN_TASKS[task].name] if task in OWN_TASKS and OWN_TASKS[task].name != task else [],
+            aliases=list({TASKS[task].name} - {task}),
             help=network,
             usage="%(prog)s [--config FILE] [SETTING ...]",
             description=description(f"Train {network} with coded gradients.", _examples(task)),
@@ -45,6 +45,13 @@ def for_task(values: dict[str, Any], task: str) -> dict[str, Any]:
             f"these settings are for the task {values['task']!r}, not {task!r}; train that, or drop the key"
         )
     return {**values, "task": task}
+
+
+def _gradient_error(summary: dict[str, Any]) -> str | None:
+    if not {"gradient_error", "gradient_cosine"} <= summary.keys():
+        return None
+    error, cosine = summary["gradient_error"], summary["gradient_cosine"]
+    return f"{error:.3f} of the true gradient's norm, with a cosine of {cosine:.3f} (means over the steps)"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -74,9 +81,11 @@ def run(arguments: argparse.Namespace) -> None:
     lines = {
         "dataset": summary["dataset"],
         f"test {what}": f"{summary[f'test_{what}']:.4f}",
-        f"train {what}": f"{summary[f'train_{what}']:.4f} (last 100 steps)",
+        f"train {what}": summary[f"train_{what}"] is not None
+        and f"{summary[f'train_{what}']:.4f} (last {min(100, summary['steps'])} steps)",
         "in the paper": beside_the_paper(settings, summary),
-        "blocks recovered": f"{summary['recovered']:.1%}",
+        "blocks recovered": summary["recovered"] is not None and f"{summary['recovered']:.1%}",
+        "gradient error": _gradient_error(summary),
         "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s",
         "waited": f"{summary['simulated_time']:,.1f} for workers, in the units of tmax",
         "run folder": nearby(folder.path),

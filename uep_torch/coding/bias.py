@@ -23,6 +23,7 @@ _TOLERANCE = 0.02
 
 def require_unbiased(coder: Coder) -> None:
     """Raise unless the scheme's results from random sets of replies have the product's scale on average."""
+    coder.require_rescalable()
     if coder.is_unbiased or coder.exact_or_lost:
         return
     with torch.random.fork_rng([]), torch.no_grad():

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..latency.arrivals import DRAW_RANGE
 from . import decoder
+from .block_coder import BlockCoder
 from .decoder import System
 from .partitions import PARTITIONS
 from .partitions.base import Cut
@@ -28,10 +29,12 @@ class BlockPlan(Plan):
 
     Attributes:
         windows: Each task's window, as a row of the code's `windows`.
+        by_count: Take as many equations as unknowns to be solvable, as Gaussian ones nearly always are.
     """
 
     code: BlockCode
     windows: list[int]
+    by_count: bool = False
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
@@ -42,9 +45,9 @@ class BlockPlan(Plan):
         """Whether these replies, which combine only these blocks, determine all of them accurately."""
         if len(workers) < len(blocks):
             return False
-        return len(blocks) == 1 or self.well_conditioned(
-            self.coefficients.take(workers, 0)[:, blocks.start : blocks.stop]
-        )
+        if len(blocks) == 1 or self.by_count:
+            return True
+        return self.well_conditioned(self.coefficients.take(workers, 0)[:, blocks.start : blocks.stop])
 
 
 class BlockState(NamedTuple):
@@ -86,17 +89,25 @@ class BlockCode(Scheme):
         [[0.0, 0.0, 0.0], [0.0, 9.0, 0.0], [0.0, 0.0, 0.0]]
     """
 
-    gradient_code = True
+    gradient_code, _coder, _plan_type, _state_type = True, BlockCoder, BlockPlan, BlockState
     has_classes: ClassVar[bool] = False
     #: Whether each task draws its window independently, by `window_probs`, as the closed forms then assume.
     draws_windows: ClassVar[bool] = True
 
     def __init__(self, settings: SchemeSettings) -> None:
         super().__init__(settings)
-        self.partition = PARTITIONS[settings.partition](settings, ranked=self.has_classes)
+        self.partition = PARTITIONS[settings.partition](settings, classed=self.has_classes)
         self.windows, self.window_probs = self.make_windows()
         edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
         self._window_at = functools.partial(bisect.bisect_right, np.ceil(edges).astype(int).tolist())
+
+    @classmethod
+    def _reads(cls, settings: SchemeSettings) -> set[str]:
+        found = super()._reads(settings) | {"partition"} | ({"encoding"} if cls.draws_windows else set())
+        by_class = {"class_sizes", "window_probs", "norm"} | (
+            set() if settings.is_tiled else {"class_shares"}
+        )
+        return found | by_class if cls.has_classes else found
 
     def make_windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Define the windows that tasks draw from.

@@ -9,44 +9,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .overriding import is_outdated
+from ..latency.waiting import WaitingRule
+from .counting import count_tables
 from .plan import Draws, Outcome, Plan, Recovery, Shape, flip
 from .scheme import Scheme, SchemeError
-from .scheme_settings import SchemeSettings
 from .tasks import Batch, Tasks
+
+#: The methods of `Scheme` that a family's own coder need not call.
+SKIPPED = ("encode", "decode", "enough", "share", "simulate")
+
+
+def make_coder(scheme: Scheme) -> Coder:
+    """The coder of the scheme's family, or its fallback if that would skip a method of the user's."""
+    coder = (scheme._coder or Coder)(scheme)
+    return coder if coder.is_stock else coder.fallback()(scheme)
 
 
 class Coder:
-    """Runs any scheme. The subclasses in `built_in_coders.py` take quicker routes for our own families.
+    """Runs any scheme. A family of schemes may supply a subclass that takes quicker routes.
 
     Attributes:
         part_count: The number of parts of a product that are recovered or lost separately.
         least_replies: Fewer replies than this never end the wait.
         exact_or_lost: Whether each part is either recovered exactly or lost, as the loss formulas assume.
         has_classes: Whether blocks are ranked and grouped by `class_sizes`.
-        always_rescaled: Whether a result is divided by its chance of recovery even without `rescale`.
         least_chance: `rescale` never divides by less than this: rare parts would be too large to train on.
+        ends_early: Whether the wait ends as soon as the replies give the whole product.
+        is_monotone: Whether replies that are enough stay so when more arrive.
+        skips_late_replies: Whether only those that were in when the wait ended are decoded.
+        weighs_on_host: Whether `coded_mean` can ask `host_weights`, and needs no operands.
+        is_stock: Whether the scheme overrides none of `SKIPPED`.
+        is_plain: Whether a product is just `a @ b`, with no tasks.
         is_unbiased: Whether a result from too few replies is known to be unbiased.
     """
 
     has_classes = False
-    always_rescaled = False
+    is_plain = False
+    ends_early = is_monotone = True
+    skips_late_replies = weighs_on_host = False
     is_unbiased = False
-    least_chance = 0.1
 
-    def __init__(self, scheme: Scheme, settings: SchemeSettings) -> None:
-        self.scheme, self.settings = scheme, settings
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.settings = scheme, scheme._settings
+        self.least_chance = 0.1 if scheme._limits_gains else 1e-12
         self.blocks, self.workers = scheme.blocks, scheme.workers
+        self.is_stock = not self.is_own(*SKIPPED)
         self.part_count = self.least_replies = 1
         # A method that stands in for others no longer holds once a subclass has overridden one of them.
-        self._may_simulate = not is_outdated(scheme, "simulate", "encode", "decode", "enough", "share")
-        self._has_chance = not is_outdated(scheme, "chance", "enough", "share")
-        self._asks_enough = is_outdated(scheme, "share", "enough")
+        self._may_simulate = not self.is_outdated("simulate", "encode", "decode", "enough", "share")
+        self._has_chance = not self.is_outdated("chance", "enough", "share")
+        self._asks_enough = self.is_outdated("share", "enough")
         self._is_altered = not self._may_simulate and type(scheme).simulate is not Scheme.simulate
         self.exact_or_lost = type(scheme).share is Scheme.share
 
+    @classmethod
+    def fallback(cls) -> type[Coder]:
+        """The coder for a member of this family that overrides one of `SKIPPED`."""
+        return Coder
+
+    def _owner(self, method: str) -> type:
+        return next(kind for kind in type(self.scheme).__mro__ if method in vars(kind))
+
+    def is_own(self, *methods: str) -> bool:
+        """Whether any of these methods of the scheme is a user's."""
+        return any(not self._owner(method).__module__.startswith("uep_torch.") for method in methods)
+
+    def is_outdated(self, shortcut: str, *methods: str) -> bool:
+        """Whether a user overrides one of `methods` but inherits `shortcut`, which stands in for them."""
+        depth, inherited = type(self.scheme).__mro__.index, self._owner(shortcut)
+        return any(self.is_own(each) and depth(self._owner(each)) < depth(inherited) for each in methods)
+
     def draw_plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
         return Plan(seed, kind, shape, dtype, Draws.of(seed, self.workers))
+
+    def for_estimates(self, plan: Plan) -> Plan:
+        """The plan for a simulation that only counts recoveries. It may skip checks that rarely fail."""
+        return plan
 
     def recover(self, replied: list[int], plan: Plan) -> Recovery:
         """What these workers' replies determine."""
@@ -77,10 +115,17 @@ class Coder:
         chances = [self.scheme.chance(received) for received in range(self.workers + 1)]
         return None if None in chances or not self._has_chance else np.array(chances, dtype=float)[:, None]
 
+    def closed_form(self, waiting: WaitingRule, work: np.ndarray | None) -> np.ndarray | None:
+        """(parts,) each part's chance of recovery from independent times, or None if there is no formula."""
+        table, work = self.recovery_table(), np.ones(1) if work is None else work
+        if table is None or np.ptp(work) > 0:
+            return None
+        return reply_counts(waiting, waiting.arrivals.chances(waiting.deadline, work[:1])[:, 0]) @ table
+
     def surely_exact(self, received: int) -> bool:
         """Whether any `received` replies give the exact product. `chance` may ignore ill-conditioned sets."""
-        is_plain = self.exact_or_lost and self._has_chance and not self._is_altered
-        return is_plain and received == self.workers and self.scheme.chance(received) == 1
+        is_sure = self.exact_or_lost and self._has_chance and not self._is_altered
+        return is_sure and received == self.workers and self.scheme.chance(received) == 1
 
     def work(self, shape: Shape | None, kind: str) -> tuple[float, ...]:
         """The multiply-adds of each task, in units of 1/K of the product's. No shape means an even one."""
@@ -127,9 +172,20 @@ class Coder:
         result = self._finish("simulate", result, outcome)
         return (result.t() if plan.flipped else result).to(a.dtype).contiguous()
 
-    def index_weights(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor | None:
-        """(n,) each inner index's weight in the result, or None if only decoding can tell."""
-        return None
+    def knows_weights(self, kind: str) -> bool:
+        """Whether the result is a weighted sum over the inner indices, with weights that need no decoding."""
+        return self.is_stock
+
+    def index_weights(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
+        """(n,) those weights, for an outcome that recovers something. By default that is everything."""
+        return b.new_full((len(b),), 1.0 if outcome.gains is None else outcome.gains.item())
+
+    def host_weights(self, outcome: Outcome) -> np.ndarray:
+        """`index_weights` in float64, for a coder that `weighs_on_host`."""
+        raise NotImplementedError
+
+    def require_rescalable(self) -> None:
+        """Raise if it is known that `rescale` cannot remove this scheme's bias."""
 
     @property
     def hides_rounding(self) -> bool:
@@ -146,6 +202,12 @@ class Coder:
 
     def error(self, method: str, wanted: str) -> SchemeError:
         return SchemeError(f"in the scheme {type(self.scheme).__name__}, {method} must return {wanted}")
+
+
+def reply_counts(waiting: WaitingRule, on_time: np.ndarray) -> np.ndarray:
+    """(workers + 1,) the distribution of the number of replies, from each worker's chance to be on time."""
+    counts = np.minimum(np.arange(len(on_time) + 1), waiting.quorum)
+    return np.bincount(counts, count_tables(on_time)[-1], len(counts))
 
 
 def multiply_adds(left: Tensor, right: Tensor) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
-from ..checks import is_count, is_number, plain, unknown
+from .._support.checks import is_count, is_number, plain, unknown
 
 _WANTED = {bool: "True or False", int: "a whole number", float: "a number", str: "text"}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import DTYPES
+from .._support.checks import DTYPES
 from .decoder import well_conditioned
 
 #: (m, n, p), for the product of an (m, n) and an (n, p) matrix.
@@ -135,11 +135,13 @@ class Outcome(NamedTuple):
     """The result of waiting for a plan's tasks.
 
     Attributes:
-        replies: The tasks whose replies count, ascending.
+        replies: The tasks whose replies are decoded, ascending.
         parts, share: As in `Recovery`.
         gains: One factor for each of the scheme's parts, which `rescale` applies, or None for all ones.
         time: How long the server waited. A simulation that nobody observes leaves it out.
         needed: The replies that were in when the wait ended, or None if that is all of `replies`.
+        unused: Tasks that count too, but came after the wait had ended and are not decoded.
+        arrivals: The times of real replies, in their order. A simulation's follow from its plan.
     """
 
     plan: Plan
@@ -149,3 +151,9 @@ class Outcome(NamedTuple):
     gains: np.ndarray | None = None
     time: float | None = None
     needed: int | None = None
+    unused: Sequence[int] = ()
+    arrivals: Mapping[int, float] | None = None
+
+    @property
+    def counted(self) -> list[int]:
+        return sorted([*self.replies, *self.unused])

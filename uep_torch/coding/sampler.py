@@ -14,6 +14,7 @@ from .. import kernels
 from .copies import Copies
 from .partitions.inner import InnerOperands
 from .plan import Outcome, Plan, Shape
+from .sampler_coder import SamplerCoder
 from .scheme import Scheme
 from .tasks import Batch, Tasks, group_by_size
 
@@ -21,9 +22,8 @@ from .tasks import Batch, Tasks, group_by_size
 class Sampler(Scheme):
     """Each worker has ceil(n / K) slots for inner indices. The sum of j replies, times W / j, is unbiased."""
 
-    gradient_code = True
-    #: Whether the result is divided by the chance of at least one reply even without `rescale`.
-    always_rescaled: ClassVar[bool] = False
+    gradient_code, _coder = True, SamplerCoder
+    _limits_gains = False  # any one reply estimates the whole product
     #: Whether the replies of all workers give the exact product.
     exact_from_all: ClassVar[bool] = False
 

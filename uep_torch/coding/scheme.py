@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
+from .._support.checks import problems_of
 from ..kernels import upload
-from .options import Options
+from .options import Options, option_problems
 from .plan import Plan
 from .scheme_settings import SchemeSettings
+
+MAX_BLOCKS = 1024
 
 
 class SchemeError(ValueError):
@@ -66,10 +70,70 @@ class Scheme(ABC):
     fixed_partition: ClassVar[str | None] = None
     gradient_code: ClassVar[bool] = False
     assigns_workers: ClassVar[bool] = False
+    #: The family's quicker coder, if it has one.
+    _coder: ClassVar[Any] = None
+    #: Whether results are rescaled even without `rescale`, and whether that is by at most 10.
+    _always_rescaled: ClassVar[bool] = False
+    _limits_gains: ClassVar[bool] = True
+    #: Whether task w is always worker w's, and whether building the scheme is part of checking a config.
+    _keeps_workers: ClassVar[bool] = False
+    _is_built_at_once: ClassVar[bool] = False
+    #: Options that every member of a family has, which runs are named by only if they are changed.
+    _common_options: ClassVar[Mapping[str, Any]] = Options()
 
     def __init__(self, settings: SchemeSettings) -> None:
         self._settings = settings
         self.blocks, self.workers = settings.blocks, settings.workers
+
+    @classmethod
+    def _settings_for(cls, fields: Mapping[str, Any]) -> SchemeSettings:
+        """What the scheme makes of a config's `CODE_FIELDS`."""
+        partition = cls.fixed_partition or fields["partition"]
+        blocks = math.prod(fields["grid"]) if partition == "rxc" else sum(fields["class_sizes"])
+        default = cls.default_workers(blocks) if blocks <= MAX_BLOCKS else 0
+        own = {
+            "blocks": blocks,
+            "workers": default and (fields["workers"] or default),
+            "partition": partition,
+        }
+        return SchemeSettings(**{**fields, **own})
+
+    @classmethod
+    def _reads(cls, settings: SchemeSettings) -> set[str]:
+        """Which of `rescale` and the `CODE_FIELDS` have an effect, apart from the workers and the options."""
+        is_users = not cls.__module__.startswith("uep_torch.")  # it may read `grid`, whatever its partition
+        return {settings.counted_by, *["grid"] * is_users, *["rescale"] * (not cls._always_rescaled)}
+
+    @classmethod
+    def _problems(cls, settings: SchemeSettings, changed: Set[str]) -> Iterator[str]:
+        """What is wrong with the settings. A field that is neither read nor `changed` is never reported."""
+        blocks, workers, sizes = settings.blocks, settings.workers, settings.class_sizes
+        checked = changed | (cls._reads(settings) - {"grid"}) | {settings.counted_by}
+        yield from cls._option_problems(settings)
+        for name in ("window_probs", "class_shares"):
+            if name in checked and (values := getattr(settings, name)) and len(values) != len(sizes):
+                yield f"{name} has {len(values)} entries, but class_sizes has {len(sizes)} classes"
+        if {"grid", "class_sizes"} <= checked and (tiles := math.prod(settings.grid)) != sum(sizes):
+            total = sum(sizes)
+            remedy = "; change one, or for coded_mean set partition='cxr'" * (
+                cls.gradient_code and settings.is_tiled
+            )
+            yield (
+                f"class_sizes {sizes} add up to {total} blocks, but the grid {settings.grid} has "
+                f"{tiles}{remedy}"
+            )
+        if blocks > MAX_BLOCKS:
+            yield f"{blocks} blocks are past the limit of {MAX_BLOCKS}; use a smaller grid or class_sizes"
+        elif workers and (wanted := cls.workers_wanted(workers, blocks)):
+            yield (
+                f"{settings.name!r} cannot use {workers} workers on {blocks} blocks; set workers to "
+                f"{wanted}, or change the number of blocks with {settings.counted_by}"
+            )
+
+    @classmethod
+    def _option_problems(cls, settings: SchemeSettings) -> list[str]:
+        wrong = list(option_problems(settings.options, cls.default_options, settings.name))
+        return wrong or problems_of(lambda: cls.check_options({**cls.default_options, **settings.options}))
 
     # These are cached properties so that a subclass may have attributes of its own by these names.
 

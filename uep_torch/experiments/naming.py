@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import collections
 import re
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..coding.block_code import BlockCode
 from ..config import UEPConfig
-from ..registry import is_built_in
 from . import data, settings_file
 from .errors import UserError
 from .settings import CLUSTER, STEP_LEVEL, Settings
 
-_LONGEST = 150
+_LONGEST, _MOST_BYTES = 150, 224
 _CODE = {"partition", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding", "rescale"}
 _TIMING = {"latency", "omega", "slowdowns", "charge_work", "overhead"}
 _WORKERS = {"workers", "tmax", "quorum", "last_weight_scheme", "backend", "local_workers", "inject_delays"}
@@ -34,6 +33,8 @@ _SPOKEN = {
 
 def ignored(settings: Settings) -> set[str]:
     """The settings that have no effect on this run."""
+    if settings.has_policy:  # it may read any of them
+        return set()
     if not settings.waits:
         lossy = settings.sample < 1 or settings.grad_threshold or settings.value_threshold
         return _CODE | _TIMING | _WORKERS | (set() if lossy else {"coded_conv"})
@@ -45,18 +46,7 @@ def ignored(settings: Settings) -> set[str]:
 
 
 def _unread(config: UEPConfig) -> set[str]:
-    scheme, coder = config.server.scheme, config.server.coder
-    tiled = coder.settings.partition == "rxc"
-    read = {"grid" if tiled else "class_sizes"}
-    if not is_built_in(config.scheme):  # it may read `self.grid`, whatever its partition
-        read.add("grid")
-    if not coder.always_rescaled:
-        read.add("rescale")
-    if isinstance(scheme, BlockCode):
-        read |= {"partition", "encoding"} if scheme.draws_windows else {"partition"}
-    if coder.has_classes:
-        read |= {"class_sizes", "window_probs", "norm"} | (set() if tiled else {"class_shares"})
-    return _CODE - read
+    return _CODE - config.server.scheme._reads(config.server.coder.settings)
 
 
 def words(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
@@ -64,15 +54,18 @@ def words(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
     usual = settings_file.defaults(settings.task)
     scheme = settings.config().server.scheme
     left_out = ignored(settings) | _NEVER_NAMED | {"options"} | (NAMED_IF_SWEPT - set(swept))
-    if settings.workers == scheme.default_workers(scheme.blocks):
+    if settings.has_usual_workers():
         left_out.add("workers")
     if settings.quorum and settings.tmax == float("inf"):
         left_out.add("tmax")
-    first = ["partition", "tmax", "quorum"]
+    first = ["policy", "partition", "tmax", "quorum"]
     always = {"partition", "tmax", *swept}
     found = {"scheme": settings.scheme}
-    if options := scheme.options if "options" in swept and scheme.default_options else settings.options:
-        found["options"] = "-".join(_option_word(name, options[name]) for name in sorted(options))
+    usual_options = {
+        name: value for name, value in scheme.options.items() if name not in scheme._common_options
+    }
+    if options := {**(usual_options if "options" in swept else {}), **settings.options}:
+        found["options"] = "-".join(option_word(name, options[name]) for name in sorted(options))
     for name in dict.fromkeys([*first, *usual]):
         value = getattr(settings, name)
         if name not in left_out and value is not None and (name in always or value != usual[name]):
@@ -100,9 +93,9 @@ def spoken(settings: Settings, found: Mapping[str, str]) -> dict[str, str]:
             return ", ".join(
                 f"{key} {options[key]}"
                 for key in sorted(options)
-                if _option_word(key, options[key]) in found[name]
+                if option_word(key, options[key]) in found[name]
             )
-        value, called = getattr(settings, name), _SPOKEN.get(name, name.replace("_", " "))
+        value, called = getattr(settings, name), in_words(name)
         if isinstance(value, bool) or name == "warm_start":
             return called if value else f"not {called}"
         if name == "latency":
@@ -115,10 +108,34 @@ def spoken(settings: Settings, found: Mapping[str, str]) -> dict[str, str]:
     return {name: phrase(name) for name in found}
 
 
+def in_words(name: str) -> str:
+    return _SPOKEN.get(name, name.replace("_", " "))
+
+
 def run_name(settings: Settings, swept: Collection[str] = ()) -> str:
     """A folder's name, such as `ew-rxc-tmax0.5-lr0.2`."""
-    name = "-".join(parts(settings, swept).values())
-    return name if len(name) <= _LONGEST else f"{name[:_LONGEST]}-{zlib.crc32(name.encode()):08x}"
+    return shortened("-".join(parts(settings, swept).values()))
+
+
+def shortened(name: str) -> str:
+    """A name that fits a folder, with room for a seed. File systems count its bytes."""
+    if len(name) <= _LONGEST and len(name.encode()) <= _MOST_BYTES:
+        return name
+    start = name[:_LONGEST].encode()[: _MOST_BYTES - 9].decode(errors="ignore")
+    return f"{start}-{zlib.crc32(name.encode()):08x}"
+
+
+def told_apart(runs: Sequence[Settings], named: Sequence[dict[str, str]]) -> list[dict[str, str]]:
+    """The words of each run, with a checksum after options that differ only in punctuation or in case."""
+    names = ["-".join(words.values()).casefold() for words in named]
+    options = [repr(sorted(run.options.items())) for run in runs]
+    kinds = collections.Counter(name for name, _ in set(zip(names, options, strict=True)))
+    return [
+        {**words, "options": f"{words.get('options', '')}-{zlib.crc32(own.encode()):08x}"}
+        if kinds[name] > 1
+        else words
+        for words, name, own in zip(named, names, options, strict=True)
+    ]
 
 
 def require_same_latency(first: Settings, second: Settings) -> None:
@@ -127,7 +144,7 @@ def require_same_latency(first: Settings, second: Settings) -> None:
         raise UserError(f"{first.latency} and {second.latency} give runs one name; rename one file")
 
 
-def _option_word(name: str, value: Any) -> str:
+def option_word(name: str, value: Any) -> str:
     text = f"-{value}" if isinstance(value, str | bool | None) else _number(value)
     return re.sub(r"[^\w.-]+", "_", name + text)
 
@@ -146,7 +163,8 @@ def _word(name: str, value: Any) -> str:
         kind, _, arguments = value.partition(":")
         value = f"{kind}-{Path(arguments).name}".replace("=", "").replace(".csv", "")
     text = re.sub(r"[^\w.]+", "-", value).strip("-")
-    return text if name in ("partition", "norm", "encoding", "backend", "latency") else f"{flag}-{text}"
+    stands_alone = name in ("partition", "norm", "encoding", "backend", "latency") and value != "none"
+    return text if stands_alone else f"{flag}-{text}"
 
 
 def _number(value: float) -> str:

@@ -23,5 +23,9 @@ class Output(NamedTuple):
     def picture(self, name: str) -> Path:
         return self.file or self.folder / f"{name}.{self.format}"
 
+    def beside(self, name: str) -> Output:
+        """Where further results go. If the user has named the picture, their names start with its name."""
+        return self._replace(file=self.file and self.file.with_stem(f"{self.file.stem}-{name}"))
+
     def table(self, name: str) -> Path:
         return self.file.with_suffix(".csv") if self.file else self.folder / f"{name}.csv"

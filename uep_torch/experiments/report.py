@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import csv
 import io
 import itertools
+import math
 import statistics
 import textwrap
 import zlib
@@ -17,32 +19,34 @@ import numpy as np
 from matplotlib import rc_context, ticker
 from matplotlib.figure import Figure
 
-from ..files import atomic, write_text
-from ..tables import table as table
+from .._support.files import atomic, write_text
+from .._support.tables import as_cell
+from .._support.tables import table as table
 from .output import FORMATS
 
 Record = Mapping[str, Any]
 #: From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
 _COLOURS = {
-    "exact": "#0072B2",
-    "uncoded": "#E69F00",
-    "now": "#56B4E9",
+    "exact": "#000000",
+    "uncoded": "#0072B2",
+    "now": "#DDCC77",
     "ew": "#D55E00",
-    "repetition": "#559955",
-    "weighted": "#DDCC77",
+    "repetition": "#882255",
+    "weighted": "#56B4E9",
     "importance": "#CC79A7",
-    "matdot": "#882255",
-    "cyclic": "#332288",
-    "mds": "#000000",
+    "matdot": "#559955",
+    "cyclic": "#E69F00",
+    "fractional": "#661100",
+    "mds": "#332288",
 }
 _OTHER_COLOURS = (
     "#777777",
     "#117733",
     "#AA4499",
     "#999933",
-    "#44AA99",
-    "#661100",
     "#6699CC",
+    "#004D40",
+    "#44AA99",
     "#CC6677",
     "#BBBBBB",
 )
@@ -89,43 +93,67 @@ def write_csv(path: Path, records: Sequence[Record]) -> None:
 
 def _csv_text(records: Sequence[Record]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({name: None for record in records for name in record}), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(
-        {k: f"{v:.10g}" if isinstance(v, float) else v for k, v in each.items()} for each in records
+    names = list({name: None for record in records for name in record})
+    csv.writer(text, lineterminator="\n").writerows(
+        [f"{v:.10g}" if isinstance(v, float) else as_cell(v) if isinstance(v, str) else v for v in row]
+        for row in [names, *(map(record.get, names) for record in records)]
     )
     return text.getvalue()
 
 
-def save_results(records: Sequence[Record], csv_path: Path, figure: Figure, picture_path: Path) -> str | None:
-    """Write a table and its picture. Earlier ones with other results are first renamed, to `results-1.csv`.
+def save_results(
+    tables: Mapping[Path, Sequence[Record]], pictures: Mapping[Path, Figure | None]
+) -> str | None:
+    """Write tables and their pictures. Earlier ones with other results are first renamed, to `results-1.csv`.
+
+    Args:
+        pictures: With None, there is no such picture this time, but an earlier one is renamed too.
 
     Returns:
         A line that tells the user where the earlier files went, or None if there were none.
     """
-    text, notice = _csv_text(records), None
-    paths = [csv_path, *(picture_path.with_suffix(f".{format}") for format in FORMATS)]
-    # Both are written in full before either takes its place, so a full disk cannot leave a mixed pair.
-    with atomic(csv_path) as new_csv, atomic(picture_path) as new_picture:
-        new_csv.write_text(text, encoding="utf-8", newline="")
-        _draw(figure, new_picture, picture_path.suffix)
+    texts, first, notice = (
+        {path: _csv_text(records) for path, records in tables.items()},
+        next(iter(tables)),
+        None,
+    )
+    paths = [*tables, *(path.with_suffix(f".{format}") for path in pictures for format in FORMATS)]
+    # All are written in full before any takes its place, so a full disk cannot leave a mixed set.
+    with contextlib.ExitStack() as stack:
+        for path, text in texts.items():
+            stack.enter_context(atomic(path)).write_text(text, encoding="utf-8", newline="")
+        for path, figure in pictures.items():
+            if figure:
+                _draw(figure, stack.enter_context(atomic(path)), path.suffix)
         earlier = [path for path in paths if path.exists()]
-        if earlier and not (csv_path.is_file() and csv_path.read_bytes() == text.encode()):
+        same = [
+            path.is_file() and path.read_bytes() == texts[path].encode() for path in earlier if path in texts
+        ]
+        if earlier and not (first.exists() and all(same)):
             for number in itertools.count(1):
                 moved = {path: path.with_stem(f"{path.stem}-{number}") for path in paths}
                 if not any(path.exists() for path in moved.values()):
                     break
             kept = [path.rename(moved[path]).name for path in earlier]
-            notice = f"{csv_path.parent} held other results, which are kept as {' and '.join(kept)}."
+            notice = f"{first.parent} held other results, which are kept as {' and '.join(kept)}."
     return notice
 
 
 def spread(values: Sequence[float], form: str) -> str:
     """The mean, and the standard deviation if there is more than one value."""
-    mean = f"{statistics.fmean(values):{form}}"
-    return f"{mean} ± {statistics.stdev(values):{form}}" if len(values) > 1 else mean
+    mean, deviation = mean_and_deviation(values)
+    return f"{mean:{form}}" if deviation is None else f"{mean:{form}} ± {deviation:{form}}"
+
+
+def mean_and_deviation(values: Sequence[float]) -> tuple[float, float | None]:
+    """There is no standard deviation of one value, or if one is infinite."""
+    mean = sum(value / len(values) for value in values)
+    return mean, statistics.stdev(values) if len(values) > 1 and math.isfinite(mean) else None
+
+
+def in_legend(label: str) -> str:
+    """Matplotlib leaves out a label that starts with an underscore."""
+    return f" {label}" if label.startswith("_") else label
 
 
 def time_to(times: Sequence[float | None]) -> str:

@@ -10,33 +10,26 @@ from typing import Any
 
 import torch
 
+from .._support.checks import is_count, is_number, is_positive, problems_of, refuse, unknown
 from ..backends import IN_PROCESS
-from ..checks import is_count, is_number, is_positive, problems_of, refuse, unknown
 from ..coding.options import Options
 from ..coding.partitions import PARTITIONS
+from ..coding.scheme_settings import CODE_FIELDS
 from ..config import UEPConfig
 from ..gradient_coding import problems_for_examples
 from ..latency.specs import LATENCIES, parse_latency
+from ..nn.policy import NO_POLICY, POLICIES
 from ..registry import SCHEMES
-from ..tasks import OWN_TASKS
-from . import scheme_options
+from . import scheme_options, tasks
 
 CLUSTER = "dask"
 PRODUCT_LEVEL, STEP_LEVEL = LEVELS = ("product", "step")
 MOST_PROCESSES = 1024
 _CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
-#: Where each task departs from the defaults below, which are those of MNIST.
-TASKS: dict[str, dict[str, Any]] = {
-    "mnist": {},
-    "cifar10": {
-        "tmax": 1.0, "epochs": 120, "warmup_epochs": 30, "shuffle": True, "eval_every": 0,
-        "last_weight_scheme": "uncoded",
-    },
-}  # fmt: skip
 
 
 def task_names() -> list[str]:
-    return [*TASKS, *OWN_TASKS]
+    return list(tasks.TASKS)
 
 
 def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
@@ -45,9 +38,9 @@ def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
 
 
 @functools.lru_cache(256)
-def _first_equal(config: UEPConfig, scheme: type) -> UEPConfig:
-    """Equal runs reuse one config, and with it the probabilities that `rescale` may have had to estimate."""
-    return config
+def _config_of(scheme: type | None, *fields: Any) -> UEPConfig:
+    """Equal runs reuse one config, and with it a code's matrix and the chances that `rescale` needs."""
+    return UEPConfig(**{name: value for name, _, value in fields})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,6 +49,7 @@ class Settings:
 
     scheme: str = _setting(UEPConfig.scheme, _CODE, "one of the schemes above, or a plugin's", "name")
     options: Mapping[str, Any] = _setting(Options(), _CODE, "the scheme's own parameters", "options")
+    policy: str = _setting(NO_POLICY, _CODE, "a plugin's policy, which decides each product", "name")
     level: str = _setting(
         PRODUCT_LEVEL,
         _CODE,
@@ -74,7 +68,7 @@ class Settings:
         None, _CODE, "the fraction of the inner dimension in each class, for cxr (default: equal)"
     )
     norm: str = _setting(
-        UEPConfig.norm, _CODE, "the norm by which rows and columns are ranked: l1 or l2", "name"
+        UEPConfig.norm, _CODE, "the norm by which now and ew rank rows and columns: l1, l2 or none", "name"
     )
     encoding: str = _setting(UEPConfig.encoding, _CODE, "stacked, or factored (rxc only)", "name")
     rescale: bool = _setting(False, _CODE, "divide each recovered block by its chance of recovery")
@@ -138,7 +132,9 @@ class Settings:
     validation: int = _setting(0, _TRAIN, "hold out this many training images, and evaluate on them")
     eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
     eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this fraction of the steps so far")
-    log_error: bool = _setting(False, _TRAIN, "log each layer's relative error; it costs an exact product")
+    log_error: bool = _setting(
+        False, _TRAIN, "log the errors of the gradient and of each product; it costs two exact passes"
+    )
     stop_accuracy: float | None = _setting(None, _TRAIN, "stop at the first evaluation that reaches this")
     stop_train_accuracy: float | None = _setting(
         None, _TRAIN, "stop after the first epoch past this mean training accuracy"
@@ -163,7 +159,7 @@ class Settings:
             values["options"] = scheme_options.parsed(
                 values["options"], scheme.default_options if scheme else {}
             )
-        return cls(task=task, **{**TASKS.get(task, {}), **no_deadline, **values})
+        return cls(task=task, **{**tasks.defaults_of(task), **no_deadline, **values})
 
     def replace(self, **values: Any) -> Settings:
         return dataclasses.replace(self, **values)
@@ -178,24 +174,32 @@ class Settings:
             values["latency"] = parse_latency(self.latency)
         if self.backend == CLUSTER:
             values["backend"] = UEPConfig.backend
-        config = UEPConfig(**{**values, **overrides})
-        return _first_equal(config, SCHEMES[config.scheme])
+        values = {**values, **overrides}
+        fields: list[Any] = [(name, type(value), value) for name, value in values.items()]
+        return _config_of(SCHEMES.get(self.scheme), *fields)
 
     def last_weight_config(self, config: UEPConfig) -> UEPConfig | None:
         """What replaces `config` for the last layer's weight gradient. None if nothing does."""
         is_same = self.last_weight_scheme in ("same", config.scheme)
         if is_same or self.level == STEP_LEVEL or not config.server.scheme.workers:
             return None
-        blocks = config.server.scheme.blocks
-        workers = SCHEMES[self.last_weight_scheme].default_workers(blocks)
-        return dataclasses.replace(
-            config,
-            scheme=self.last_weight_scheme,
-            options={},
-            workers=None,
-            slowdowns=config.slowdowns[:workers],
-            quorum=min(config.quorum or 0, workers) or None,
-        )
+        own: dict[str, Any] = {
+            "scheme": self.last_weight_scheme,
+            "options": {},
+            "workers": None,
+            "slowdowns": (),
+            "quorum": None,
+        }
+        workers = (last := dataclasses.replace(config, **own)).server.scheme.workers
+        quorum = min(config.quorum or 0, workers) or None
+        return dataclasses.replace(last, slowdowns=config.slowdowns[:workers], quorum=quorum)
+
+    def has_usual_workers(self) -> bool:
+        """Whether the scheme would choose this number of workers by itself."""
+        config = self.config()
+        fields = {name: getattr(config, name) for name in CODE_FIELDS}
+        usual = SCHEMES[self.scheme]._settings_for({**fields, "name": self.scheme, "workers": None})
+        return self.workers in (None, usual.workers)
 
     def label(self) -> str:
         """A short name, which `reproduce` gives its folders. In the first release every command did."""
@@ -207,21 +211,28 @@ class Settings:
         return "-".join([self.scheme, *waits, *([f"sample{self.sample:g}"] if self.sample < 1 else [])])
 
     @property
+    def has_policy(self) -> bool:
+        return self.policy != NO_POLICY
+
+    @property
     def waits(self) -> bool:
-        """Whether the scheme has workers at all."""
-        return SCHEMES[self.scheme].default_workers(1) > 0
+        """Whether there may be workers at all."""
+        return self.has_policy or SCHEMES[self.scheme].default_workers(1) > 0
 
     def _problems(self) -> Iterator[str]:
         choices = {
             "task": task_names(),
             "level": LEVELS,
+            "policy": [NO_POLICY, *POLICIES],
             "backend": [*IN_PROCESS, CLUSTER],
             "last_weight_scheme": ["same", *SCHEMES],
         }
         wrong = [name for name, names in choices.items() if getattr(self, name) not in names]
         for name in wrong:
             remedy = (
-                ", or load your own with --plugin FILE.py" if name in ("task", "last_weight_scheme") else ""
+                ", or load your own with --plugin FILE.py"
+                if name in ("task", "policy", "last_weight_scheme")
+                else ""
             )
             yield unknown(name, getattr(self, name), choices[name]) + remedy
         yield from (unreadable := problems_of(lambda: parse_latency(self.latency)))
@@ -264,6 +275,8 @@ class Settings:
             torch.device(self.device)
         except RuntimeError:
             yield f"device must be a device such as 'cpu' or 'cuda:0', not {self.device!r}"
+        if self.has_policy and self.level == STEP_LEVEL:
+            yield "a policy decides a layer's products, and level step has none; drop one of the two"
         if self.coded_conv and self.task == "mnist":
             yield "coded_conv needs a network with convolutions; use it with cifar10"
         if self.warm_start and self.epochs <= self.warmup_epochs:

@@ -15,17 +15,18 @@ from typing import Any
 
 import tomli_w
 
-from ..checks import refuse, unknown
-from ..files import read_text
+from .._support.checks import refuse, unknown
+from .._support.files import read_text
 from ..latency.specs import anchor_latency
 from ..registry import mistaken_for_built_in
 from . import scheme_options
 from .errors import UserError
-from .settings import TASKS, Settings
+from .settings import Settings
+from .tasks import defaults_of
 
-#: Version 2 added `quorum` and `log_error`, 3 `sample` and `options`, and 4 `overhead` and `level`.
-#: A missing key takes its default.
-FORMAT_VERSION = 4
+#: Version 2 added `quorum` and `log_error`, 3 `sample` and `options`, 4 `overhead` and `level`,
+#: and 5 `policy` and the norm `none`. A missing key takes its default.
+FORMAT_VERSION = 5
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
@@ -155,7 +156,7 @@ def build(values: Mapping[str, Any]) -> Settings:
 
 
 def defaults(task: str) -> dict[str, Any]:
-    return {**{name: field.default for name, field in FIELDS.items()}, **TASKS.get(task, {}), "task": task}
+    return {**{name: field.default for name, field in FIELDS.items()}, **defaults_of(task), "task": task}
 
 
 def saved_values(settings: Settings) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..torch_internals import is_recording
+from .._support.torch_internals import is_recording
 
 try:
     from . import _native as native

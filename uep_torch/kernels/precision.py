@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 # The setting is global to the process, so the first thread in changes it and the last one out restores it.
 _lock = threading.Lock()
+_convolution_lock = threading.RLock()
 _users = 0
 _restore: Callable[[], None]
 
@@ -32,6 +34,29 @@ def full_precision() -> Iterator[None]:
                 _restore()
 
 
+@contextlib.contextmanager
+def precise_convolutions() -> Iterator[None]:
+    """Turn off cuDNN's TF32, which torch allows by default, and which has a setting of its own."""
+    convolutions: Any = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+    with _convolution_lock:
+        before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
+        try:
+            yield
+        finally:
+            _put_back(convolutions, before)
+
+
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[object]:
+    """Turn autocast off on this tensor's device, where it would code in half precision."""
+    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+
+
+def _put_back(backend: Any, precision: str) -> None:
+    backend.fp32_precision = "none"  # so that a value that was inherited is inherited again
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
+
+
 def _raise_precision() -> Callable[[], None]:
     """Set full precision, overall and for each of torch's backends. Returns a function that undoes it."""
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
@@ -47,9 +72,7 @@ def _raise_precision() -> Callable[[], None]:
     def restore() -> None:
         torch.set_float32_matmul_precision(overall)
         for backend, value in zip(backends, own, strict=True):
-            backend.fp32_precision = "none"  # so that a value that was inherited is inherited again
-            if backend.fp32_precision != value:
-                backend.fp32_precision = value
+            _put_back(backend, value)
 
     return restore
 

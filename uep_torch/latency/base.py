@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..checks import plain, unknown
+from .._support.checks import plain, unknown
 
 
 class Latency(ABC):

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import is_number
-from ..files import write_text
+from .._support.checks import is_number
+from .._support.files import write_text
 from .base import BuiltIn, is_table
 from .times_file import format_times, read_once, read_times
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import is_positive
+from .._support.checks import is_positive
 from .base import BuiltIn
 
 

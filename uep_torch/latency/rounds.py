@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-from ..checks import is_count
+from .._support.checks import is_count
 
 # Global and not thread-local, because autograd runs a GPU's backward pass on a thread of its own.
 _open: list[int] = []

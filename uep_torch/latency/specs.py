@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import unknown
+from .._support.checks import unknown
 from .base import Latency
 from .empirical import Empirical
 from .exponential import Exponential

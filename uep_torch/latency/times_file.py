@@ -14,7 +14,7 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..files import read_text
+from .._support.files import read_text
 from .reading import LineError, cells, columns, rows
 from .reading.logs import read_log
 from .reading.table import Table, find_table, split
@@ -85,7 +85,7 @@ def read_once(kind: Any, read: Callable[[Path, str | None], Times], arguments: s
     return _read_version(kind, read, file, column or None, version)
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(1024)
 def _read_version(kind: Any, read: Any, path: Path, column: str | None, version: object) -> tuple[Any, Times]:
     """Cached, because every run of a sweep names the same file. `version` changes when the file does."""
     times = read(path, column)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import atomic, write_text
+from .._support.files import atomic, write_text
 from .base import BuiltIn, is_table
 from .empirical import Empirical
 from .times_file import read_once

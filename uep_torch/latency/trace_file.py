@@ -1,6 +1,6 @@
 """Reading and writing traces. The rule and the parts are those of `times_file.py`."""
 
-import math
+import collections
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .reading import LineError, cells, columns, rows
+from .reading import LineError, cells, columns, layout, rows
 from .reading.table import Table
 from .times_file import FORMAT_VERSION, MOST_MEGABYTES, Times, read_column, read_table
 
 MOST_TIMES = 10**7
 #: A label of a round or a worker, as it is sorted.
 Key = tuple[Any, ...]
+#: Each row's line number and cells.
+Body = list[tuple[int, list[str]]]
 
 
 def format_trace(times: Sequence[Sequence[float]]) -> str:
@@ -35,7 +37,8 @@ def read_trace(path: Path, column: str | int | None = None) -> Times:
             raise LineError(
                 max(1, table.start - 1),
                 "found no pair of columns named round (or step) and worker (or rank); name "
-                "them so, or read times with no rounds as empirical:FILE",
+                "them so, give each round a row and each worker a column, or read times with no rounds as "
+                "empirical:FILE",
             )
         return Times(_wide(table, round, guesses), "", guesses)
 
@@ -47,7 +50,12 @@ def _array(path: Path) -> Times:
         if path.stat().st_size <= MOST_MEGABYTES * 10**6:
             table = np.lib.format.open_memmap(path, mode="r")  # it reads no pickle, and trusts no stated size
             if table.size <= MOST_TIMES:
-                return Times(np.array(table), "", [])
+                is_table = table.ndim == 2 and table.dtype.kind in "iuf"
+                doubt = is_table and _doubt_about(
+                    np.array(table[:, : layout.LABEL_COLUMNS], float), table.shape[1]
+                )
+                remedy = "save the (rounds, workers) times alone, or as a CSV with a header such as w0,w1"
+                return Times(np.array(table), "", [f"{path}: {doubt}; {remedy}"] if doubt else [])
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; check the path") from None
     except (ValueError, EOFError):
@@ -84,71 +92,103 @@ def _long(table: Table, round: int, worker: int, column: str | int | None, guess
 
 
 def _wide(table: Table, round: int | None, guesses: list[str]) -> np.ndarray:
-    """A row for each round. The workers are the columns, apart from one that labels the rounds."""
+    """A row for each round. The workers are the columns, apart from notes and one that labels the rounds."""
     body, names = list(table.rows()), table.names
-    if (
-        not table.header
-        and len(body) > 1
-        and (not body[0][1][0] or columns.round_and_worker(body[0][1][:1])[0] == 0)
-    ):
+    corner = body[0][1][0]
+    if not table.header and len(body) > 1 and (not corner or columns.round_and_worker([corner])[0] == 0):
         (_, names), round = body.pop(0), 0  # a header of numbers, after the name of the rounds
     _check_size(len(body) * len(names), table.start)
     lines, first = [line for line, _ in body], [row[0] for _, row in body]
-    if not any(names):
+    if round is None and len(names) > 1 and layout.holds_text(first) and not layout.names_notes(names[0]):
+        round = 0
+    elif not any(names):
         round = _without_header(body, guesses)
     elif round is None and not names[0]:  # pandas' index
         round = 0
-    filled = [index for index, name in enumerate(names) if name or any(row[index] for _, row in body)]
-    kept = [index for index in filled if index != round]
-    if len({re.sub(r"\d+", "0", names[index]) for index in kept}) > 1 or any(
-        rows.SUMMARY.fullmatch(names[index]) for index in kept
-    ):
-        doubt = (
-            f"each of the columns {', '.join(repr(names[index]) for index in kept[:9])} was read as a worker"
-        )
-        guesses.append(f"line {lines[0] - 1}: {doubt}; delete any other, and name them alike, as in w0, w1")
-    elif len({names[index] for index in kept}) == len(kept):
-        kept.sort(key=lambda index: _key(names[index]))
+    kept = _columns_of_times(names, body, round, guesses)
     for line, label in zip(lines, first, strict=True):
         if rows.SUMMARY.fullmatch(label):
             raise LineError(line, f"{label!r} is a summary, and not a round; delete the row")
     found = [row[index] for _, row in body for index in kept]
     times = cells.to_times(found, [line for line in lines for _ in kept], guesses, durations=False)
-    found_table = np.array(times).reshape(len(body), len(kept))
-    if round is None:
+    found_table, labels = np.array(times).reshape(len(body), len(kept)), []
+    if round is not None:
+        labels = [row[round] for _, row in body]
+        found_table = found_table[_in_order(labels, lines, guesses)]
+    if round is not None and columns.round_and_worker([names[round]])[0] == 0:
         return found_table
-    labels = [row[round] for _, row in body]
-    of_round = _numbered(labels, lines, guesses)[0]
-    for again in np.setdiff1d(np.arange(len(body)), np.unique(of_round, return_index=True)[1])[:1]:
+    remedy = "to be sure, save it with a row for each round, under a header such as round,w0,w1"
+    if (labels and layout.name_workers(labels)) or layout.name_rounds([names[index] for index in kept]):
+        guesses.append(
+            f"line {lines[0]}: each row was read as a worker, and each column as a round; {remedy}"
+        )
+        return found_table.T
+    if labels and layout.are_names(labels):
+        guesses.append(f"line {lines[0]}: {labels[0]!r} was read as a round, but may name a worker; {remedy}")
+    return found_table
+
+
+def _columns_of_times(names: list[str], body: Body, round: int | None, guesses: list[str]) -> list[int]:
+    """The columns that hold times, in the order of their names."""
+    line, kept = max(1, body[0][0] - 1), []
+    forms = [re.sub(r"\d+", "0", name) for name in names]  # the same for w1 and w2
+    alike = collections.Counter(filter(None, forms))
+    for index, name in enumerate(names):
+        column = [row[index] for _, row in body]
+        if index == round or not (name or any(column)) or layout.names_notes(name):
+            continue
+        if alike[forms[index]] < 2 and len(names) > 1 and layout.holds_text(column):
+            doubt = f"column {repr(name) if name else index + 1} holds no times, and was left out"
+            guesses.append(f"line {line}: {doubt}; delete it, or name it notes")
+        else:
+            kept.append(index)
+    shown = [names[index] for index in kept]
+    if len({forms[index] for index in kept}) > 1 or any(map(rows.SUMMARY.fullmatch, shown)):
+        doubt = f"each of the columns {', '.join(map(repr, shown[:9]))} was read as a worker"
+        guesses.append(f"line {line}: {doubt}; delete any other, and name them alike, as in w0, w1")
+    elif len(set(shown)) == len(kept):
+        kept.sort(key=lambda index: _key(names[index]))
+    return kept
+
+
+def _in_order(labels: list[str], lines: list[int], guesses: list[str]) -> np.ndarray:
+    """The rows, in the order of their labels."""
+    places = _numbered(labels, lines, guesses)[0]
+    for again in np.setdiff1d(np.arange(len(labels)), np.unique(places, return_index=True)[1])[:1]:
         raise LineError(
             lines[again],
             f"round {labels[again]} comes a second time; keep one row for each round, or name a "
             "column worker",
         )
-    return found_table[of_round.argsort()]
+    return places.argsort()
 
 
-def _without_header(body: list[tuple[int, list[str]]], guesses: list[str]) -> int | None:
+def _without_header(body: Body, guesses: list[str]) -> int | None:
     """The column of a table with no header that counts its rounds, if there seems to be one."""
-    (line, top), first = body[0], [row[0] for _, row in body]
-    pairs = [tuple(row[:2]) for _, row in body]
-    is_grid = len(set(pairs)) == len(pairs) == math.prod(len(set(each)) for each in zip(*pairs, strict=True))
-    if (
-        len(top) == 3
-        and len(body) > 3
-        and is_grid
-        and all(cell.isdecimal() for pair in pairs for cell in pair)
-    ):
+    (line, top), left = body[0], layout.as_numbers([row for _, row in body])
+    if len(top) == 3 and layout.share_of_grid(left[:, :2]) == 1:
         raise LineError(line, "these may be rounds, workers and times; add the header round,worker,seconds")
-    if top == ["0", "1"] or (len(top) > 2 and columns.is_counter(top)):
+    numbers = np.concatenate([layout.as_numbers([[cell]])[0] for cell in top])
+    if top == ["0", "1"] or (len(top) > 2 and layout.counts(numbers) and numbers[1] - numbers[0] == 1):
         doubt = "this row was read as times, but may number the workers"
         guesses.append(f"line {line}: {doubt}; add a header such as w0, w1, or write that in its place")
-    if len(first) > 1 and len(top) > 1 and columns.is_counter(first):
-        guesses.append(
-            f"line {line}: the first column was read as the rounds' numbers; add a header to confirm it"
-        )
+    if len(top) > 1 and layout.counts(left[:, 0]):
+        doubt = "the first column was read as the rounds' numbers"
+        guesses.append(f"line {line}: {doubt}; add a header to confirm it, such as round,w0,w1")
         return 0
+    if doubt := _doubt_about(left, len(top)):
+        guesses.append(f"line {line}: {doubt}; add a header, such as round,w0,w1 or round,worker,seconds")
     return None
+
+
+def _doubt_about(table: np.ndarray, width: int) -> str:
+    """Why a table of numbers may not hold times alone, or nothing."""
+    if width > 2 and layout.share_of_grid(table) > 0.75:
+        return "each column was read as a worker, but two of them may give each row's round and worker"
+    for number, column in enumerate(table.T[: layout.LABEL_COLUMNS] if width > 1 else (), 1):
+        if layout.may_label_rounds(column):
+            return f"column {number} was read as a worker, but it only rises, so it may label the rounds"
+    return ""
 
 
 def _numbered(

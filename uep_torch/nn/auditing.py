@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from ..observing import Product, observe
-from ..tables import table
+from .._support.tables import table
+from ..observing import Product, mean_error, observe
 from .base import ReplacedLayer
 from .conversion import require_module
 from .operation import INPUT_GRAD
@@ -35,7 +35,7 @@ class AuditRow(_Columns):
         shape: The shape of its weight.
         coded: Whether workers computed any of its gradients.
         recovered: The mean fraction of blocks that were recovered, or None if it had no products.
-        error: The mean relative error of its products, or None if it had none.
+        error: The mean relative error of its products whose exact value is not zero, or None if it had none.
         note: Why it was not coded, or that it had to sample again. Empty if there is nothing to say.
         sampled: The mean fraction of the batch that `sample` kept.
 
@@ -79,7 +79,7 @@ def audit(model: nn.Module, loss: Callable[[], Tensor]) -> Audit:
 
     Some parents read a child's weight and never call the child, and only a real step can show that. It also
     names the layers that had to sample again, which adds noise. The parameters' gradients and the CPU's
-    random state are put back afterwards. Buffers are not.
+    random state are put back afterwards. Buffers and the state of policies are not.
 
     Args:
         model: The model, converted or not.
@@ -151,6 +151,8 @@ def _note(
         return "" if len(coded) == len(products) else f"only its {coded[0].kind}" if coded else "no workers"
     if layer not in called:
         return "its parent reads its weight, and never calls it" if layer in used else "not used in this step"
+    if layer in used and layer.training and getattr(layer, "policies", None):
+        return "its policy asked no worker"
     if not layer.training:
         return "in eval mode"
     return "left to torch, for an unusual tensor type" if layer in used else "no gradient was asked of it"
@@ -164,6 +166,6 @@ def _row(site: Site, products: list[Product], note: str) -> AuditRow:
         return sum(getattr(each, name) for each in counted) / len(counted) if counted else None
 
     shape = next((tuple(each.shape) for each in site.weights if not is_lazy(each)), ())
-    row = AuditRow(site.name, shape, bool(coded), mean("recovered"), mean("error"), note)
+    row = AuditRow(site.name, shape, bool(coded), mean("recovered"), mean_error(counted), note)
     row.sampled = mean("sampled") or 1.0
     return row

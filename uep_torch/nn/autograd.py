@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..product import without_autocast
+from .. import observing
+from ..kernels import without_autocast
 from .gradients import Gradients, explain_unusual_tensor
 from .handles import look_up
 from .late_layers import warn_of_late_layers
@@ -28,6 +29,9 @@ def _compute(
     gradients: Gradients, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
 ) -> list[Tensor]:
     """The gradients in the operands' own dtype, even if `backward()` was called inside autocast."""
+    if observing.exact_blocks:
+        with without_autocast(operands.grad):
+            return operation.exact(operands, kinds)
     if operands.grad.is_cpu and not torch.is_autocast_enabled("cpu"):  # the usual case, kept quick
         return gradients.compute(operation, operands, kinds, seed)
     with without_autocast(operands.grad):

@@ -5,15 +5,18 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import observing, sampling
-from ..coding.built_in_coders import ExactCoder
+from .._support.checks import is_capturing
 from ..config import UEPConfig
 from ..product import approximate, require_capturable, sparsified
+from ..product.record import Record
 from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
+from .policy import Policy, decide
 
 
 class BackwardPass:
@@ -59,23 +62,15 @@ class BackwardPass:
         if config.sample == 1:
             shrink, is_zero = None, a.is_cpu and (self._range or self._gradient_range())[1]
         else:
-            shrink, is_zero = functools.partial(self._sample, kind, piece, seed), False
+            examples = self.operation.geometry[0] if piece is None else len(a)
+            norms = self._gradient_norms(config) if piece is None else None
+            shrink, is_zero = functools.partial(_sample, kind, config, seed, examples, norms), False
         result, whole = approximate(
             a, b, config, seed=seed, kind=kind, a_is_zero=is_zero, shrink=shrink, report=self.report
         )
         if not whole:
             self._lossy.add(kind)
         return result
-
-    def _sample(self, kind: str, piece: int | None, seed: int, a: Tensor, b: Tensor) -> sampling.Sample:
-        config = self.configs[kind]
-        norms = self._gradient_norms(config) if piece is None else None
-        # Workers' tasks must keep their sizes, and on a device, finding the zeros would make the host wait.
-        skip_zeros = a.is_cpu and type(a) is Tensor and isinstance(config.server.coder, ExactCoder)
-        if kind == WEIGHT_GRAD:
-            return sampling.of_inner_indices(a, b, config.sample, seed, norms, skip_zeros=skip_zeros)
-        examples = self.operation.geometry[0] if piece is None else len(a)
-        return sampling.of_examples(a, b, config.sample, seed, examples, norms, skip_zeros=skip_zeros)
 
     def _examples_kept(self, kind: str) -> int:
         """How many of a convolution's examples are drawn; 0 if it keeps all, or has to draw rows instead."""
@@ -114,7 +109,7 @@ class BackwardPass:
     ) -> Tensor:
         """A convolution's gradient on the examples that it kept. Its products are added to `products`."""
         config = self.configs[kind]
-        if isinstance(config.server.coder, ExactCoder):
+        if config.server.coder.is_plain:
             if observing.observers:
                 products.append(observing.without_workers(kind, config.server.scheme.blocks, drawn.fraction))
             return self.operation.exact(kept, [kind])[0]
@@ -135,7 +130,7 @@ class BackwardPass:
 
         return self.operation.by_products(kept, [kind], multiply)[0]
 
-    def _error(self, kind: str, result: Tensor) -> float:
+    def _error(self, kind: str, result: Tensor) -> observing.Error:
         return observing.error_against(
             lambda *operands: self.operation.exact(Operands(*operands), [kind])[0], self.operands, result
         )
@@ -155,6 +150,75 @@ class BackwardPass:
         if self._range is None:
             self._range = _inspect(self.operands.grad)
         return self._range
+
+
+class PolicyPass(BackwardPass):
+    """A backward pass in which policies decide the products. Their operands need not be the layer's.
+
+    Args:
+        policies: The policy of each kind of gradient.
+    """
+
+    def __init__(self, policies: Mapping[str, Policy], *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.policies = policies
+
+    def gradients(self, kinds: Sequence[str]) -> list[Tensor]:
+        if is_capturing(self.operands.grad):
+            raise RuntimeError(
+                "a layer with a policy cannot be captured in a CUDA graph, which would never call the "
+                "policy again. Leave it out of the capture, or use torch.compile(mode='reduce-overhead'), "
+                "which does"
+            )
+        found = self.operation.by_products(self.operands, kinds, self._multiply)
+        # New tensors, since autograd and optimizers write into gradients, and a policy may keep its results.
+        overflow = self._gradient_range()[0]
+        return [each.clone() if overflow is None else each + overflow for each in found]
+
+    def _multiply(self, kind: str, a: Tensor, b: Tensor, piece: int | None) -> Tensor:
+        given = a.detach() if a.requires_grad else a
+        coded = functools.partial(self._coded, kind, piece, given)
+        return decide(self.policies[kind], given, b.detach(), self.configs[kind], coded)
+
+    def _coded(
+        self, kind: str, piece: int | None, given: Tensor, a: Tensor, b: Tensor, config: UEPConfig, call: int
+    ) -> tuple[Tensor, Record]:
+        seed, record, shrink, is_zero = (
+            self._seed_of(kind, piece) + (call << 128),
+            Record(kind, a, b),
+            None,
+            False,
+        )
+        if config.sample < 1:
+            is_whole = piece is None and len(a) == len(given)
+            examples = self.operation.geometry[0] if is_whole else len(a)
+            norms = None if config.grad_threshold else sampling.norms(a.t() if kind == WEIGHT_GRAD else a)
+            shrink = functools.partial(_sample, kind, config, seed, examples, norms)
+        elif a.is_cpu:
+            is_zero = (self._gradient_range() if a is given and piece is None else _inspect(a))[1]
+        result = approximate(
+            a,
+            b,
+            config,
+            seed=seed,
+            kind=kind,
+            a_is_zero=is_zero,
+            shrink=shrink,
+            report=self.report,
+            record=record,
+        )[0]
+        return result, record
+
+
+def _sample(
+    kind: str, config: UEPConfig, seed: int, examples: int, norms: Tensor | None, a: Tensor, b: Tensor
+) -> sampling.Sample:
+    """The sample of a product's operands, given the `norms` of the incoming gradient's rows, if known."""
+    # Workers' tasks must keep their sizes, and on a device, finding the zeros would make the host wait.
+    skip_zeros = a.is_cpu and type(a) is Tensor and config.server.coder.is_plain
+    if kind == WEIGHT_GRAD:
+        return sampling.of_inner_indices(a, b, config.sample, seed, norms, skip_zeros=skip_zeros)
+    return sampling.of_examples(a, b, config.sample, seed, examples, norms, skip_zeros=skip_zeros)
 
 
 def _inspect(grad: Tensor) -> tuple[Tensor | None, bool]:

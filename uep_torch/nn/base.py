@@ -11,15 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from .. import torch_internals
+from .._support import torch_internals
 from ..config import UEPConfig, config_or_default
 from ..product import draw_seed
 from .autocast import autocast_operands
 from .autograd import EagerLayer
-from .gradients import CodedGradients, Gradients, explain_unusual_tensor
+from .gradients import CodedGradients, Gradients, PolicyGradients, explain_unusual_tensor
 from .handles import make_handle
 from .late_layers import WATCH, warn_of_late_layers
 from .operation import Operation
+from .policy import Policy
 
 #: A layer that is traced by itself is given this name for itself, since a graph cannot call its own root.
 _TRACED_ROOT = "traced_layer"
@@ -36,7 +37,7 @@ class ReplacedLayer(nn.Module):
 
     #: The layer that this one stands in for, and the attributes that only this one has.
     plain_type: ClassVar[type[nn.Module]]
-    added_attributes: ClassVar[tuple[str, ...]] = ("_config", "_weight_grad_config", *_NOT_SAVED)
+    added_attributes: ClassVar[tuple[str, ...]] = ("_config", "_weight_grad_config", "_policies", *_NOT_SAVED)
     __jit_ignored_attributes__: ClassVar[list[str]] = list(added_attributes)
 
     @classmethod
@@ -142,19 +143,44 @@ class ReplacedLayer(nn.Module):
         return {name: value for name, value in super().__getstate__().items() if name not in _NOT_SAVED}
 
 
+def require_room_for_policy(layer: nn.Module, *configs: UEPConfig | None) -> None:
+    """Raise unless each of the layer's products can be left to a policy."""
+    if isinstance(layer, nn.Conv2d) and (
+        layer.groups > 1 or any(each and each.sample < 1 for each in configs)
+    ):
+        raise ValueError(
+            "a convolution with a policy can have neither groups nor a config with sample, since its "
+            "gradient is then no plain product; drop sample, or leave this layer out with convert's filter"
+        )
+
+
 class CodedLayer(ReplacedLayer):
     """A layer whose gradients follow its two configs."""
 
-    __jit_unused_properties__: ClassVar[list[str]] = ["config", "weight_grad_config"]
+    __jit_unused_properties__: ClassVar[list[str]] = ["config", "weight_grad_config", "policies"]
 
-    def configure(self, config: UEPConfig | None, weight_grad_config: UEPConfig | None) -> None:
-        """Set both configs at once. A `config` of None is the default one, as in the constructor."""
-        config = config_or_default(config)
-        self._weight_grad_config = (
-            None if weight_grad_config is None else config_or_default(weight_grad_config)
+    def configure(
+        self,
+        config: UEPConfig | None,
+        weight_grad_config: UEPConfig | None,
+        policies: tuple[Policy, ...] | None = None,
+    ) -> None:
+        """Set both configs at once, and any new policies. A `config` of None is the default one."""
+        configs = (
+            config_or_default(config),
+            None if weight_grad_config is None else config_or_default(weight_grad_config),
         )
-        self._config = config
-        self._use(CodedGradients(self, config, weight_grad_config))
+        for each in filter(None, configs):
+            each.require_products()
+        if policies := vars(self).get("_policies", ()) if policies is None else policies:
+            require_room_for_policy(self, *configs)
+        (self._config, self._weight_grad_config), self._policies = configs, policies
+        self._use(PolicyGradients(policies, self, *configs) if policies else CodedGradients(self, *configs))
+
+    @property
+    def policies(self) -> list[Policy]:
+        """The policies of the input's gradient and of the weight's, or an empty list."""
+        return list(self._policies or ())
 
     @property
     def config(self) -> UEPConfig:

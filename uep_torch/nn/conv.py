@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import torch_internals
+from .._support import torch_internals
 from ..coding.partitions.cuts import cuts
 from ..config import UEPConfig
 from .autograd import compiled_layer
 from .base import CodedLayer, ReplacedLayer
 from .operation import INPUT_GRAD, KINDS, WEIGHT_GRAD, Multiply, Operands, Operation
+from .policy import Policy, make_policies
 
 #: Elements of unfolded patches held at once. Each such piece, in each group, is a product of its own.
 PIECE_ELEMENTS = 1 << 23
@@ -128,6 +129,7 @@ class UEPConv2d(CodedLayer, ConvLayer):
         *args: The arguments of `nn.Conv2d`.
         config: As in `UEPLinear`.
         weight_grad_config: As in `UEPLinear`.
+        policy: As in `UEPLinear`. It is refused with groups, or with a config that has `sample`.
         **kwargs: The keyword arguments of `nn.Conv2d`.
 
     Raises:
@@ -149,7 +151,10 @@ class UEPConv2d(CodedLayer, ConvLayer):
         *args: Any,
         config: UEPConfig | None = None,
         weight_grad_config: UEPConfig | None = None,
+        policy: Callable[[], Policy] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self.configure(config, weight_grad_config)
+        if policy is not None:  # now, since its `__init__` may read the layer's config
+            self.configure(config, weight_grad_config, make_policies(policy, self, ""))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
+from collections.abc import Callable
 from types import EllipsisType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import nn
 
+from .._support.torch_internals import eager_name
 from ..config import UEPConfig, config_or_default
 from .base import CodedLayer, ReplacedLayer
 from .late_layers import Watch
+from .policy import Policy, make_policies
 from .survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -24,6 +28,7 @@ def convert(
     *,
     convolutions: bool = False,
     weight_grad_config: UEPConfig | EllipsisType | None = ...,
+    policy: Callable[[], Policy] | EllipsisType | None = ...,
 ) -> Model:
     """Code the gradients of every `nn.Linear`, and every `Conv1D` of transformers, in a model.
 
@@ -43,13 +48,16 @@ def convert(
         convolutions: Also convert every `nn.Conv2d`.
         weight_grad_config: Replaces `config` for the weights' gradients. None clears it. If it is left out,
             a layer that is already converted keeps its own.
+        policy: A subclass of `Policy`, or a function that returns a new one. Each layer makes one for each of
+            its gradients. None removes them. If it is left out, a converted layer keeps those that it has.
 
     Returns:
         The same model.
 
     Raises:
         TypeError: If `model` is not a module, or a config is not a `UEPConfig`.
-        ValueError: If `keep_pace` has replaced some of the model's layers.
+        ValueError: If `keep_pace` has replaced some of the model's layers, or a convolution that has
+            groups or samples would get a policy.
 
     Examples:
         >>> import uep_torch as uep
@@ -60,16 +68,29 @@ def convert(
         ['Linear', 'ReLU', 'UEPLinear']
     """
     require_module(model, "convert")
-    config = config_or_default(config)
+    (config := config_or_default(config)).require_products()
     if not (weight_grad_config is ... or weight_grad_config is None):
-        config_or_default(weight_grad_config)
+        config_or_default(weight_grad_config).require_products()
     _require_unpaced(model)
     sites = survey(model, filter, convolutions=convolutions)
     found = [stays_exact_warning(sites, "convert")]
-    layers = [site.coded_type.adopt(site.module) for site in sites if site.coded_type]
-    for layer in layers:
-        own = vars(layer).get("_weight_grad_config")
-        layer.configure(config, own if weight_grad_config is ... else weight_grad_config)
+    layers = []
+    with contextlib.ExitStack() as undo:  # an error leaves the model as it was
+        for site in sites:
+            if not site.coded_type:
+                continue
+            had = dict(vars(site.module))
+            undo.callback(_restore, site.module, type(site.module), had)
+            of_weight = had.get("_weight_grad_config") if weight_grad_config is ... else weight_grad_config
+            layers.append(layer := site.coded_type.adopt(site.module))
+            layer.configure(config, of_weight, None if policy is ... else ())
+            if (
+                policy is not ... and policy is not None
+            ):  # now, since its `__init__` may read the layer's config
+                layer.configure(config, of_weight, make_policies(policy, layer, eager_name(site.name)))
+            for each in layer.policies:
+                each._seat.name = each.name or eager_name(site.name)
+        undo.pop_all()
     remedy = "Call uep.convert again, with the same arguments, now that they are there."
     late = functools.partial(late_layers_warning, "convert", remedy, filter, convolutions)
     Watch(model, late).attach(layers)
@@ -78,6 +99,10 @@ def convert(
         if warning:
             warnings.warn(warning, stacklevel=2)
     return model
+
+
+def _restore(layer: nn.Module, kind: type[nn.Module], attributes: dict[str, Any]) -> None:
+    layer.__class__, layer.__dict__ = kind, attributes
 
 
 def _batch_norm_warning(model: nn.Module, config: UEPConfig, convolutions: bool) -> str | None:

@@ -1,4 +1,4 @@
-"""What decides how a layer's gradients are computed: its configs, or `keep_pace`."""
+"""What decides how a layer's gradients are computed: its configs, its policies, or `keep_pace`."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import observing, sampling
+from .._support.torch_internals import in_transform, is_batched_gradient
 from ..config import UEPConfig
-from ..torch_internals import in_transform, is_batched_gradient
-from .backward import BackwardPass
-from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
+from .backward import BackwardPass, PolicyPass
+from .operation import INPUT_GRAD, KINDS, WEIGHT_GRAD, Operands, Operation
+from .policy import Policy, PolicyError
 
 _UNSAMPLED: dict[str, Any] = {"sample": 1.0, "grad_threshold": 0.0, "value_threshold": 0.0}
 
@@ -55,6 +56,8 @@ class Gradients(ABC):
 
     def needs_autograd(self, grad: Tensor) -> bool:
         """Whether this backward pass is itself differentiated or batched. Raises if that is not allowed."""
+        if observing.exact_blocks:
+            return torch.is_grad_enabled() or in_transform() or is_batched_gradient(grad)
         if torch.is_grad_enabled():
             self.require_exact("A second derivative (create_graph=True)")
         elif in_transform() or is_batched_gradient(grad):
@@ -104,15 +107,44 @@ class CodedGradients(Gradients):
         )
 
     def _report(
-        self, product: observing.Product, error: Callable[[], float], drawn: sampling.Draw | None
+        self, product: observing.Product, error: Callable[[], observing.Error], drawn: sampling.Draw | None
     ) -> None:
         product.layer = self.layer()
         observing.report(product, error, drawn)
 
 
+class PolicyGradients(CodedGradients):
+    """The gradients that a layer's two policies decide. Torch's own never stand in for them."""
+
+    def __init__(self, policies: Sequence[Policy], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.policies = dict(zip(KINDS, policies, strict=True))
+
+    @property
+    def allows_exact(self) -> bool:
+        return False
+
+    def require_exact(self, what: str) -> None:
+        raise RuntimeError(
+            f"{what} cannot pass through a UEP layer that has a policy. For exact derivatives, call "
+            "model.eval(), or remove the policy with uep.convert(model, config, policy=None)."
+        )
+
+    def describe(self) -> str:
+        return f"{super().describe()}, policy={type(self.policies[WEIGHT_GRAD]).__name__}"
+
+    def compute(
+        self, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
+    ) -> list[Tensor]:
+        backward = PolicyPass(
+            self.policies, operation, operands, self.configs, seed=seed, report=self._report
+        )
+        return backward.gradients(kinds)
+
+
 def explain_unusual_tensor(error: Exception, *tensors: Tensor | None) -> None:
     """Replace `error` by a clearer one if a tensor's unusual type or layout is its likely cause."""
-    for x in tensors:
+    for x in () if isinstance(error, PolicyError) else tensors:
         if x is not None and (type(x) not in (Tensor, nn.Parameter) or x.layout is not torch.strided):
             raise TypeError(
                 f"a UEP layer could not code its gradients with a {type(x).__name__} of layout {x.layout}; "

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._support.torch_internals import reshaped_as_own
 from ..config import UEPConfig
 from .autograd import compiled_layer
 from .base import CodedLayer, ReplacedLayer
 from .operation import INPUT_GRAD, WEIGHT_GRAD, Multiply, Operands, Operation
+from .policy import Policy, make_policies
 
 
 class Dense(Operation):
@@ -69,7 +71,10 @@ class DenseLayer(ReplacedLayer):
         rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
         examples = input.shape[0] if input.dim() > 2 else 1
         output = self._run(Dense([examples]), _compiled, (rows, weight, bias), seed)
-        return output.view(*input.shape[:-1], weight.shape[0])
+        shape = [*input.shape[:-1], weight.shape[0]]
+        # It is a view only where `nn.Linear`'s output is one, since FSDP loses its hook on a changed view.
+        is_view = bias is not None and input.dim() > 2 and input.is_contiguous()
+        return output.view(shape) if is_view else reshaped_as_own(output, shape)
 
 
 class UEPLinear(CodedLayer, DenseLayer, nn.Linear):
@@ -87,6 +92,8 @@ class UEPLinear(CodedLayer, DenseLayer, nn.Linear):
         config: How both gradients are sampled, coded and waited for. Defaults to `UEPConfig()`. It is also
             an attribute: assign another at any time, and the next forward pass uses it.
         weight_grad_config: If given, this replaces `config` for the weight's gradient. Also an attribute.
+        policy: A subclass of `Policy`, or a function that returns a new one. The layer makes one for each
+            gradient, and lists them as `policies`.
 
     Raises:
         TypeError: If a config is not a `UEPConfig`.
@@ -112,6 +119,9 @@ class UEPLinear(CodedLayer, DenseLayer, nn.Linear):
         *,
         config: UEPConfig | None = None,
         weight_grad_config: UEPConfig | None = None,
+        policy: Callable[[], Policy] | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
         self.configure(config, weight_grad_config)
+        if policy is not None:  # now, since its `__init__` may read the layer's config
+            self.configure(config, weight_grad_config, make_policies(policy, self, ""))

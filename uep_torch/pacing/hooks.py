@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import multiprocessing.context
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .. import torch_internals
+from .._support import torch_internals
 
 
 class Hook:
@@ -49,14 +47,3 @@ def weakly(method: Callable[..., Any], *first: object) -> Callable[..., Any]:
         return alive(*first, *arguments) if (alive := reference()) else None
 
     return hook
-
-
-def tensors_in(value: object) -> Iterator[Tensor]:
-    """The tensors in a model's inputs or outputs, through lists, tuples, mappings and dataclasses."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from tensors_in(each)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield from tensors_in([getattr(value, field.name, None) for field in dataclasses.fields(value)])

@@ -10,7 +10,7 @@ from typing import TypeVar
 from torch import nn
 from torch.utils.data import DataLoader
 
-from ..checks import is_number, is_positive
+from .._support.checks import is_number, is_positive
 from ..nn.base import CodedLayer
 from ..nn.conversion import require_module
 from ..nn.survey import Filter

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..tables import table
+from .._support.tables import table
 from .timing.peers import Post
 from .timing.summary import Summary
 from .timing.timeline import StepTimes, is_late

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import check_operands, is_count, is_positive
+from ..._support.checks import check_operands, is_count, is_positive
 from ...coding.plan import Outcome, Plan
+from ...coding.server import Server
 from ...kernels import full_precision
 from ...latency import Empirical
 from ...sampling import of_inner_indices
-from ...server import Server
 from ..base import Backend, ClusterError
 from ..codec import Codec
 from .dispatcher import Dispatcher, Round
@@ -108,12 +108,14 @@ class DaskBackend(Backend):
     def __repr__(self) -> str:
         return f"DaskBackend(inject_delays={self._inject_delays}, timeout={self._timeout})"
 
-    def product(self, a: Tensor, b: Tensor, server: Server, plan: Plan) -> tuple[Tensor, Outcome]:
+    def product(
+        self, a: Tensor, b: Tensor, server: Server, plan: Plan, *, timed: bool
+    ) -> tuple[Tensor, Outcome]:
         codec, done = self._send((a, b), server, plan)
         replied = sorted(done.replies)
         parts, share = server.coder.recover(replied, plan)
         gains = self._gains(server, plan, parts) if server.rescale else None
-        outcome = Outcome(plan, replied, parts, share, gains, done.waited)
+        outcome = Outcome(plan, replied, parts, share, gains, done.waited, arrivals=dict(done.times))
         self._watch_for_empty_run(server, outcome)
         if not parts:
             return a.new_zeros(a.shape[0], b.shape[1]), outcome

@@ -30,11 +30,11 @@ class Cut(ABC):
 class Partition(ABC):
     """A way to cut an (m, n) by (n, p) product into blocks, in ranked or in natural order."""
 
-    uses_grid: ClassVar[bool] = False
     why_not_factored: ClassVar[str | None] = None
 
-    def __init__(self, settings: SchemeSettings, *, ranked: bool) -> None:
-        self.blocks, self.norm, self.ranked = settings.blocks, settings.norm, ranked
+    def __init__(self, settings: SchemeSettings, *, classed: bool) -> None:
+        self.blocks, self.norm = settings.blocks, settings.norm
+        self.ranked = classed and settings.norm != "none"
 
     def random_coefficients(self, seed: int, workers: int) -> np.ndarray:
         return normals(seed, workers, self.blocks)

@@ -20,17 +20,17 @@ from .inner import InnerOperands
 
 
 class Slices(Partition):
-    """Ranked indices are cut into a group for each class, then into blocks. Others are cut evenly."""
+    """With classes, the indices are cut into a group for each, then into blocks. Otherwise evenly."""
 
     why_not_factored = (
         "encoding 'factored' needs partition 'rxc': with 'cxr' its cross terms are not part of the product, "
         "and cancelling them takes 2K - 1 replies; use encoding 'stacked'"
     )
 
-    def __init__(self, settings: SchemeSettings, *, ranked: bool) -> None:
-        super().__init__(settings, ranked=ranked)
-        self.sizes = settings.class_sizes if ranked else (self.blocks,)
-        self.shares = settings.class_shares if ranked else None
+    def __init__(self, settings: SchemeSettings, *, classed: bool) -> None:
+        super().__init__(settings, classed=classed)
+        self.sizes = settings.class_sizes if classed else (self.blocks,)
+        self.shares = settings.class_shares if classed else None
         self.edges = functools.lru_cache(256)(self._find_edges)
         self._sizes = functools.lru_cache(256)(lambda length: np.diff(self.edges(length)))
         self._spans = functools.lru_cache(4096)(lambda length, blocks: spans(self.edges(length), blocks))

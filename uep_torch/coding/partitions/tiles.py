@@ -20,15 +20,13 @@ from .cuts import cuts, spans
 
 
 class Tiles(Partition):
-    """Block k is the tile in row `row_of[k]` and column `column_of[k]`. Ranked tiles go by row + column."""
+    """Block k is the tile in row `row_of[k]` and column `column_of[k]`. Classes go by row + column."""
 
-    uses_grid = True
-
-    def __init__(self, settings: SchemeSettings, *, ranked: bool) -> None:
-        super().__init__(settings, ranked=ranked)
+    def __init__(self, settings: SchemeSettings, *, classed: bool) -> None:
+        super().__init__(settings, classed=classed)
         self.grid, self.factored = settings.grid, settings.encoding == "factored"
         tiles = list(itertools.product(range(self.grid[0]), range(self.grid[1])))
-        self.row_of, self.column_of = np.array(sorted(tiles, key=sum) if ranked else tiles).T
+        self.row_of, self.column_of = np.array(sorted(tiles, key=sum) if classed else tiles).T
         self._bands = functools.lru_cache(4096)(self._find_bands)
 
     def on_grid(self, values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._support.progress import if_slow
 from ..block_code import BlockPlan
 from ..counting import binomial_table
 from ..decoder import System
@@ -46,7 +47,7 @@ class ExpandingWindows(ClassedScheme):
             taken = binomial_table(self.workers, min(window_probs[level] / ahead, 1) if ahead else 0)
             earlier = np.zeros((len(self.classes), count, blocks.start + 1))
             ranks = np.arange(blocks.start + 1)
-            for n in range(count):
+            for n in if_slow(range(count), f"computing the chances of class {level + 1}"):
                 reached = lost[:, : count - n, np.minimum(ranks + n, blocks.stop)]
                 earlier[:, n:] += taken[n:, n, None] * reached
             lost = earlier

@@ -33,9 +33,17 @@ class Importance(Sampler):
 
     The rows of a weight's gradient are its inner indices, as for any sampler. Those of an input's gradient
     are rows of the result, so the server receives each one separately.
+
+    1. A worker has ceil(n / K) slots. Row m gets r_m = W·min(1, t·w_m) copies on average, with t chosen to
+       fill them. The running sum of the ranked r, plus one random offset, is rounded to whole counts c_m.
+    2. With j replies, the weight's gradient is W / j times their sum. A copy is scaled by 1 / c_m, or by
+       1 / r_m if that is under one copy.
+    3. For the input's gradient, the server keeps one copy of each row that arrived, and divides it by its
+       probability of arriving.
+    4. Both are divided by the chance of at least one reply.
     """
 
-    always_rescaled = True
+    _always_rescaled = True
 
     def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
         """The copies of the rows of `a` for an input's gradient, and otherwise of the inner indices."""

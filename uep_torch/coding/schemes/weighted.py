@@ -20,7 +20,9 @@ _HALF = 1 << (BITS - 1)
 class Weighted(Sampler):
     """Every index gets from 1 to W copies, by its weight, so all replies together give the exact product.
 
-    It builds on the importance-sampled product of Drineas, Kannan and Mahoney (2006).
+    Each worker has ceil(n / K) slots. Index m gets clip(t·w_m, 1, W) copies, with t chosen to fill them, and
+    the copies go to the workers in turn. It builds on the importance-sampled product of Drineas, Kannan and
+    Mahoney (2006).
     """
 
     exact_from_all = True

@@ -9,9 +9,9 @@ from pathlib import Path
 from ...tasks import OWN_TASKS
 from ..errors import UserError
 from . import own
-from .base import Dataset, Split
+from .base import Dataset, Images
 
-__all__ = ["Dataset", "Split", "load"]
+__all__ = ["Dataset", "Images", "load"]
 
 
 @functools.lru_cache(1)  # the runs of a comparison share one copy

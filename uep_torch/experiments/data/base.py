@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...kernels import move
+
 CLASSES = 10
 
 
-class Split(NamedTuple):
-    """(count, channels, height, width) bytes and their (count,) labels."""
+@dataclasses.dataclass(frozen=True)
+class Images:
+    """(count, channels, height, width) bytes and their labels. Many indices at once give a batch."""
 
     images: Tensor
     labels: Tensor
 
-    @property
-    def size(self) -> int:
+    def __len__(self) -> int:
         return len(self.labels)
 
-    def loaded(self) -> Split:
-        return self
-
-    def part(self, index: slice | Tensor) -> Split:
-        return Split(self.images[index], self.labels[index])
-
-    def to(self, device: str) -> Split:
-        return Split(self.images.to(device), self.labels.to(device))
+    def __getitem__(self, indices: Tensor | range) -> tuple[Tensor, Tensor]:
+        index = (
+            slice(indices.start, indices.stop) if isinstance(indices, range) else move(indices, self.labels)
+        )
+        return self.images[index].float().div_(255), self.labels[index]
 
 
 class Dataset(NamedTuple):
-    """A training split and a test split, each a `Split` or a user's `OwnSplit`.
+    """A training set and a test set, each with a length and an index.
 
     Attributes:
         name: What `summary.json` calls it.
         epoch_images: Images in an epoch. A sample is cycled to make up as many as the whole set has.
         notice: What the user must be told about this data, if anything.
+        anew: Makes both sets of a user's task. `train` and `test` then only stand in for their lengths.
+        checksum: That of a sample of a user's data. The name already identifies the paper's.
+        targets: The targets of that sample's training examples by index, if each is one number.
     """
 
     name: str
@@ -45,6 +49,9 @@ class Dataset(NamedTuple):
     test: Any
     epoch_images: int
     notice: str | None = None
+    anew: Callable[[], tuple[Any, Any]] | None = None
+    checksum: str | None = None
+    targets: Mapping[int, float] | None = None
 
 
 def cache_dir() -> Path:

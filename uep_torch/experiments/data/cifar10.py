@@ -19,7 +19,7 @@ from torchvision.datasets.folder import IMG_EXTENSIONS
 from tqdm import tqdm
 
 from ..errors import UserError
-from .base import CLASSES, Dataset, Split, cache_dir
+from .base import CLASSES, Dataset, Images, cache_dir
 from .download import DownloadError, download
 
 _SUMS = dict(CIFAR10.train_list + CIFAR10.test_list)
@@ -101,16 +101,16 @@ def _byte_dtype(code: str, *_: object) -> np.dtype:
     return dtype
 
 
-def _binary_batch(path: str, raw: bytes) -> Split:
+def _binary_batch(path: str, raw: bytes) -> Images:
     """Each record is a label's byte, and then an image's."""
     size = 1 + 3 * 32 * 32
     if not raw or len(raw) % size or max(raw[::size]) >= CLASSES:
         raise UserError(f"{path} is truncated or corrupt (it is not a list of labelled images); {_REPLACE}")
     records = torch.tensor(np.frombuffer(raw, np.uint8)).view(-1, size)
-    return Split(records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0].long())
+    return Images(records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0].long())
 
 
-def _batch(path: str, raw: bytes) -> Split:
+def _batch(path: str, raw: bytes) -> Images:
     if path.endswith(".bin"):
         return _binary_batch(path, raw)
     try:
@@ -125,12 +125,12 @@ def _batch(path: str, raw: bytes) -> Split:
             raise ValueError("its checksum is not CIFAR-10's")
     except Exception as error:  # a damaged pickle can raise nearly anything
         raise UserError(f"{path} is truncated, corrupt or unsafe ({error}); {_REPLACE}") from None
-    return Split(images, labels)
+    return Images(images, labels)
 
 
 def _from_batches(files: dict[str, bytes]) -> Dataset:
     *parts, test = batches = [_batch(path, raw) for path, raw in files.items()]
-    train = Split(torch.cat([part.images for part in parts]), torch.cat([part.labels for part in parts]))
+    train = Images(torch.cat([part.images for part in parts]), torch.cat([part.labels for part in parts]))
     if all(len(batch.labels) == _BATCH_IMAGES for batch in batches):
         binary = next(iter(files)).endswith(".bin")  # which has no published checksums
         return Dataset("cifar10-binary" if binary else "cifar10", train, test, len(train.labels))
@@ -151,14 +151,15 @@ def _from_images(root: Path) -> Dataset:
         )
     train, test = _read_images(root / "train", classes), _read_images(root / "test", classes)
     # Shuffled once; otherwise --no-shuffle and --validation would see one class at a time.
-    train = train.part(torch.randperm(len(train.labels), generator=torch.Generator().manual_seed(0)))
+    order = torch.randperm(len(train), generator=torch.Generator().manual_seed(0))
+    train = Images(train.images[order], train.labels[order])
     notice = (
         f"Using {len(train.labels):,} training images from {root}; JPEG copies differ from the originals."
     )
     return Dataset("cifar10-images", train, test, len(train.labels), notice)
 
 
-def _read_images(folder: Path, classes: list[str]) -> Split:
+def _read_images(folder: Path, classes: list[str]) -> Images:
     files = []
     for label, name in enumerate(classes):
         paths = [
@@ -176,4 +177,6 @@ def _read_images(folder: Path, classes: list[str]) -> Split:
                 images[i] = np.asarray(image.convert("RGB"))
         except (OSError, SyntaxError, Image.DecompressionBombError) as error:
             raise UserError(f"{path} is truncated or corrupt ({error}); replace or remove it") from None
-    return Split(torch.from_numpy(images).permute(0, 3, 1, 2), torch.tensor([label for _, label in files]))
+    return Images(
+        torch.from_numpy(images).permute(0, 3, 1, 2).contiguous(), torch.tensor([label for _, label in files])
+    )

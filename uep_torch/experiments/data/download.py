@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ...files import atomic
+from ..._support.files import atomic
 
 #: Seconds of silence after which a download is abandoned.
 TIMEOUT = 15.0

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import UserError
-from .base import CLASSES, Dataset, Split, cache_dir
+from .base import CLASSES, Dataset, Images, cache_dir
 from .download import DownloadError, download
 
 SAMPLE = Path(__file__).with_name("mnist_sample.npz")
@@ -51,7 +51,7 @@ def load(folder: Path | None, offline: bool) -> Dataset:
             raise UserError(
                 f"{files[i]} and {files[i + 1]} differ in length; replace them with a matching pair"
             )
-    train, test = Split(tensors[0].unsqueeze(1), tensors[1]), Split(tensors[2].unsqueeze(1), tensors[3])
+    train, test = Images(tensors[0].unsqueeze(1), tensors[1]), Images(tensors[2].unsqueeze(1), tensors[3])
     others = [path.name for path, own, md5 in zip(files, sums, _OFFICIAL.values(), strict=True) if own != md5]
     if not others:
         return Dataset("mnist", train, test, TRAIN_IMAGES)
@@ -70,7 +70,7 @@ def _are_official(root: Path) -> bool:
 def sample(reason: str, opening: str = "") -> Dataset:
     with np.load(SAMPLE, allow_pickle=False) as arrays:
         train, test = (
-            Split(
+            Images(
                 torch.from_numpy(arrays[f"{name}_images"]), torch.from_numpy(arrays[f"{name}_labels"]).long()
             )
             for name in ("train", "test")

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...backends.codec import Codec
+from ...backends.in_process import simulate_outcome
 from ...coding.coder import multiply_adds
 from ...config import UEPConfig
-from ...product import prepare, simulate_outcome
+from ...product import prepare
 
 #: Products whose tasks are built and weighed. The tasks of `now` and `ew` vary with the windows drawn.
 _BUILT = 50
@@ -30,8 +31,8 @@ class Costs(NamedTuple):
 
     workers: int
     task_work: float
-    bytes_sent: float
-    bytes_received: float
+    bytes_sent: float | None
+    bytes_received: float | None
     replies_needed: float
 
 

@@ -30,12 +30,14 @@ class Curve(NamedTuple):
     closed_form: np.ndarray | None
 
 
-def default_deadlines(a: Tensor, b: Tensor, configs: Sequence[UEPConfig]) -> list[float]:
+def default_deadlines(
+    operands: Callable[[UEPConfig], tuple[Tensor, Tensor]], configs: Sequence[UEPConfig]
+) -> list[float]:
     """About a dozen round deadlines, from 0 until most tasks of every config are back."""
     longest = 0.0
     for config in configs:
-        _, server, first = prepare(a, b, config, seed=0)
-        plans = [server.plan(seed, first.kind, first.shape, a.dtype) for seed in range(50)]
+        _, server, first = prepare(*operands(config), config, seed=0)
+        plans = [server.plan(seed, first.kind, first.shape, first.dtype) for seed in range(50)]
         times = np.concatenate([server.times(plan, server.work(first.shape)) for plan in plans])
         if np.isfinite(times).any():
             longest = max(longest, float(np.quantile(times[np.isfinite(times)], _FINISHED)))
@@ -56,7 +58,6 @@ def measure_curves(
     """The curves against the number of replies, and against the deadline."""
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
     losses = trial_losses(a, b, config, waits, trials, after_each)
-    means, errors = losses.mean(0), losses.std(0, ddof=1) / math.sqrt(trials)
     by_count = by_deadline = None
     if has_closed_form(config, by_count=True):
         energies = analysis.class_energies(a, b, config)
@@ -64,7 +65,18 @@ def measure_curves(
     if has_closed_form(config, by_count=False):
         energies = analysis.class_energies(a, b, config)
         by_deadline = np.asarray(analysis.expected_loss(config, energies, deadline=deadlines))
-    split = len(counts)
+    return as_curves(losses, counts, deadlines, by_count, by_deadline)
+
+
+def as_curves(
+    losses: np.ndarray,
+    counts: Sequence[int],
+    deadlines: Sequence[float],
+    by_count: np.ndarray | None,
+    by_deadline: np.ndarray | None,
+) -> tuple[Curve, Curve]:
+    """Both curves, from the (trials, counts + deadlines) losses and the closed forms."""
+    means, errors, split = losses.mean(0), losses.std(0, ddof=1) / math.sqrt(len(losses)), len(counts)
     return (
         Curve(np.array(counts), means[:split], errors[:split], by_count),
         Curve(np.array(deadlines), means[split:], errors[split:], by_deadline),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ from tqdm import tqdm
 from .. import naming, report
 from ..output import Output
 from ..report import Record
-from ..settings import Settings
+from ..settings import STEP_LEVEL, Settings
+from ..sweeps import clocks, combinations
+from . import weights
 from .costs import Costs, measure_costs
 from .curves import Curve, default_deadlines, measure_curves
 
@@ -42,10 +45,10 @@ class Result(NamedTuple):
 
 
 def run(
-    a: Tensor,
-    b: Tensor,
+    matrices: tuple[Tensor, Tensor] | None,
     contenders: Sequence[Settings],
     *,
+    labels: Sequence[str | None],
     swept: Sequence[str],
     deadlines: Sequence[float] | None,
     trials: int,
@@ -55,40 +58,55 @@ def run(
     """Measure every contender, write the CSV and the picture, and return the lines of the table of costs.
 
     Args:
+        matrices: A and B, or None for the weights of the examples at the level of a step.
+        labels: What the user calls each contender, if anything.
         swept: The settings that were given several values.
         about: What the matrices are, for the picture's title.
     """
-    named = _distinct(contenders, swept)
-    labels, common = report.legend_labels(
+    named, titles = _distinct(contenders, labels, swept)
+    short, common = report.legend_labels(
         [naming.spoken(s, w) for w, s in named], [naming.ignored(s) for _, s in named]
     )
+    short = [title or label for title, label in zip(titles, short, strict=True)]
     configs = [settings.config() for _, settings in named]
-    deadlines = sorted(set(deadlines or default_deadlines(a, b, configs)))
+    deadlines = sorted(
+        set(deadlines or default_deadlines(lambda config: matrices or weights.operands(config), configs))
+    )
     most_workers, results = max(1, *(config.server.scheme.workers for config in configs)), []
     with tqdm(desc="trials", total=trials * len(named), smoothing=0) as bar, torch.random.fork_rng([]):
-        for label, (_, settings), config in zip(labels, named, configs, strict=True):
+        for label, (_, settings), config in zip(short, named, configs, strict=True):
             torch.default_generator.manual_seed(settings.seed + 1)  # the matrices were drawn from the seed
             with torch.random.fork_rng([]):
-                costs = measure_costs(a, b, config, trials)
+                costs = (
+                    measure_costs(*matrices, config, trials)
+                    if matrices
+                    else weights.measure_costs(config, trials)
+                )
             counts = _counts(costs.workers or most_workers, costs.replies_needed)
-            curves = measure_curves(
-                a, b, config, counts=counts, deadlines=deadlines, trials=trials, after_each=bar.update
+            measure: Any = (
+                functools.partial(measure_curves, *matrices) if matrices else weights.measure_curves
             )
+            curves = measure(config, counts=counts, deadlines=deadlines, trials=trials, after_each=bar.update)
             results.append(Result(label, settings, costs, curves))
     figure = plot(results)
     report.set_title(
         figure,
         f"{about}. {common and f'Common settings: {common}.'}",
-        f"Points: means of {trials:,} products, with standard errors. Thick lines: closed forms.",
+        f"Points: means of {trials:,} {'products' if matrices else 'steps'}, with standard errors. Thick "
+        "lines: closed forms.",
     )
-    names = ["-".join(words.values()) for words, _ in named]
+    names = [title or "-".join(words.values()) for title, (words, _) in zip(titles, named, strict=True)]
     rows = [row for name, result in zip(names, results, strict=True) for row in _rows(name, result, trials)]
-    if moved := report.save_results(rows, output.table("loss"), figure, output.picture("loss")):
+    if moved := report.save_results({output.table("loss"): rows}, {output.picture("loss"): figure}):
         print(moved)
     if any(r.curves[1].closed_form is not None and c.server.coder.part_count > 1 and c.partition == "cxr"
            for r, c in zip(results, configs, strict=True)):  # fmt: skip
         print("The closed forms for cxr take the blocks as uncorrelated, so they may miss the points.")
-    if notice := _hidden_rounding(results):
+    notices = (
+        clocks.notice({each.label: each.settings for each in results}),
+        matrices and _hidden_rounding(results),
+    )
+    for notice in filter(None, notices):
         print(notice)
     return [_line(result) for result in results]
 
@@ -105,7 +123,7 @@ def _hidden_rounding(results: Sequence[Result]) -> str | None:
     hidden = [
         each.label
         for each in nearly_exact
-        if each.settings.backend == "simulated" and each.settings.config().server.coder.hides_rounding
+        if not each.settings.config().runner.decodes and each.settings.config().server.coder.hides_rounding
     ]
     if not 0 < len(hidden) < len(nearly_exact):
         return None
@@ -115,21 +133,24 @@ def _hidden_rounding(results: Sequence[Result]) -> str | None:
     )
 
 
-def _distinct(contenders: Sequence[Settings], swept: Sequence[str]) -> list[tuple[dict[str, str], Settings]]:
-    """Each contender with the words of its name, without repeats from settings that its scheme ignores."""
-    found: dict[str, tuple[dict[str, str], Settings]] = {}
-    for settings in contenders:
-        words = {key: word for key, word in naming.words(settings, swept).items() if key != "tmax"}
-        first = found.setdefault("-".join(words.values()), (words, settings))[1]
-        naming.require_same_latency(first, settings)
-    return list(found.values())
+def _distinct(
+    runs: Sequence[Settings], labels: Sequence[str | None], swept: Sequence[str]
+) -> tuple[list[tuple[dict[str, str], Settings]], list[str | None]]:
+    """Each contender with the words of its name, and their titles. Ignored settings give no repeats."""
+    named = [{key: word for key, word in naming.words(run, swept).items() if key != "tmax"} for run in runs]
+    named, found = naming.told_apart(runs, named), dict[str, tuple[dict[str, str], Settings, str | None]]()
+    for run, words, title in zip(runs, named, combinations.titles(labels, runs, named), strict=True):
+        naming.require_same_latency(found.setdefault("-".join(words.values()), (words, run, title))[1], run)
+    return [each[:2] for each in found.values()], [each[2] for each in found.values()]
 
 
 def plot(results: Sequence[Result]) -> Figure:
     losses = np.concatenate([curve.loss for result in results for curve in result.curves])
-    small = losses[(losses > _NEGLIGIBLE) & (losses < _ROUNDING)]
-    figure, panels = report.panels(4 if len(small) else 2, 2, sharey="row", sharex="col")
-    figure.set_size_inches(10, 7.5 if len(small) else 5)
+    is_step = results[0].settings.level == STEP_LEVEL
+    # The parts' weights are decoded in float64, so they have no rounding errors to show.
+    small = not is_step and ((losses > _NEGLIGIBLE) & (losses < _ROUNDING)).any()
+    figure, panels = report.panels(4 if small else 2, 2, sharey="row", sharex="col")
+    figure.set_size_inches(10, 7.5 if small else 5)
     styles = report.styles([result.settings.scheme for result in results])
     for result, style in zip(results, styles, strict=True):
         for axes, curve in zip(panels[2:], result.curves, strict=False):
@@ -138,17 +159,17 @@ def plot(results: Sequence[Result]) -> Figure:
             )
         for axes, curve in zip(panels, result.curves, strict=False):
             thin = {**style, "linewidth": 0.7, "markersize": 5, "capsize": 2}
-            axes.errorbar(curve.x, curve.loss, curve.error, label=result.label, **thin)
+            axes.errorbar(curve.x, curve.loss, curve.error, label=report.in_legend(result.label), **thin)
             if curve.closed_form is not None:
                 axes.plot(curve.x, curve.closed_form, **{**style, "marker": ""}, linewidth=3, alpha=0.35)
-    if len(small):
+    if small:
         panels[2].set(
             yscale="log",
             ylabel="small losses; zero is not drawn",
             ylim=(losses[losses > 0].min() / 10, _LINEAR_BELOW),
         )
     panels[-2].set(xlabel="replies")
-    panels[0].set(ylabel="loss, ‖Ĉ − C‖² / ‖C‖²")
+    panels[0].set(ylabel="mean squared error of the parts' weights" if is_step else "loss, ‖Ĉ − C‖² / ‖C‖²")
     panels[0].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     panels[0].set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.5)
     panels[0].yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
@@ -179,12 +200,12 @@ def _rows(name: str, result: Result, trials: int) -> list[Record]:
 
 def _line(result: Result) -> Record:
     costs = result.costs
+    traffic = {"bytes sent": costs.bytes_sent, "bytes received": costs.bytes_received}
     return {
         "scheme": result.label,
         "workers": costs.workers,
         "task's work": f"{costs.task_work:.1%}",
-        "bytes sent": f"{costs.bytes_sent:,.0f}",
-        "bytes received": f"{costs.bytes_received:,.0f}",
+        **{name: f"{size:,.0f}" for name, size in traffic.items() if size is not None},
         "replies needed": f"{costs.replies_needed:.1f}",
         "final loss": f"{result.curves[0].loss[-1]:.3g}",
     }

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import is_out_of_memory
+from ..._support.checks import is_out_of_memory
 from ..errors import UserError
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth")

@@ -19,7 +19,7 @@ _OTHER_CURVES = ("#004488", "#DDAA33", "#BB5566")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
+class FigureOptions:
     out: Path
     format: str = "png"
     quick: bool = False
@@ -36,7 +36,7 @@ class Options:
         return Output(self.out, self.format, self.file).picture(name)
 
 
-class Curve(NamedTuple):
+class PaperCurve(NamedTuple):
     """One of our curves, and the paper's points for it if there are any. The points never enter the curve."""
 
     panel: str
@@ -52,7 +52,14 @@ class Curve(NamedTuple):
 
 
 def publish(
-    name: str, curves: Iterable[Curve], options: Options, *, x: str, y: str, columns: int = 1, note: str = ""
+    name: str,
+    curves: Iterable[PaperCurve],
+    options: FigureOptions,
+    *,
+    x: str,
+    y: str,
+    columns: int = 1,
+    note: str = "",
 ) -> list[Record]:
     """Write a figure's picture, its CSV and its gaps, and return the gaps."""
     curves = list(curves)

@@ -14,7 +14,7 @@ from ..report import Record
 from ..settings import Settings
 from ..sweeps.parallel import folder_of, placed, run_all
 from . import published_rule
-from .base import Curve, Options, publish
+from .base import FigureOptions, PaperCurve, publish
 from .points import paper_points
 
 #: The paper's 30 exact epochs end near 0.755. Ours end at the first epoch past this, and count as 30.
@@ -30,7 +30,7 @@ RUNS: dict[str, dict[str, Any]] = {
 }
 
 
-def curves(options: Options) -> list[Record]:
+def curves(options: FigureOptions) -> list[Record]:
     if unknown := set(options.schemes) - set(RUNS):
         raise UserError(
             f"there is no CIFAR-10 run {', '.join(sorted(unknown))}; choose from {', '.join(RUNS)}"
@@ -68,7 +68,7 @@ def curves(options: Options) -> list[Record]:
     return publish("cifar10", found, options, x="epoch", y="accuracy", columns=2, note=note)
 
 
-def _curves_of(curve: str, run: Settings, shift: int) -> list[Curve]:
+def _curves_of(curve: str, run: Settings, shift: int) -> list[PaperCurve]:
     rows, name = (
         folder_of(run).read_rows(),
         published_rule.label(curve) + (", rescaled" if run.rescale else ""),
@@ -85,7 +85,7 @@ def _curves_of(curve: str, run: Settings, shift: int) -> list[Curve]:
         (split, held_out, {}),
     ]
     return [
-        Curve(panel, name, np.array(ours)[:, 0], np.array(ours)[:, 1], points)
+        PaperCurve(panel, name, np.array(ours)[:, 0], np.array(ours)[:, 1], points)
         for panel, ours, points in series
         if ours
     ]

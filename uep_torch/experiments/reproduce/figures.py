@@ -6,10 +6,10 @@ import importlib
 
 from ..report import Record
 from . import FIGURES, published_rule
-from .base import Options
+from .base import FigureOptions
 
 
-def make(name: str, options: Options) -> list[Record]:
+def make(name: str, options: FigureOptions) -> list[Record]:
     """Write a figure's files in `options.out`, and return its gaps to the paper."""
     module, function = FIGURES[name]
     options.out.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from ..report import Record
 from ..settings import Settings
 from ..sweeps.parallel import folder_of, placed, run_all
 from . import published_rule
-from .base import Curve, Options, publish
+from .base import FigureOptions, PaperCurve, publish
 from .points import paper_points
 
 PARTITIONS = ("rxc", "cxr")
@@ -22,7 +22,7 @@ SMOOTHING = 50
 QUICK_STEPS = 60
 
 
-def whole_mnist(options: Options) -> data.Dataset:
+def whole_mnist(options: FigureOptions) -> data.Dataset:
     dataset = data.load("mnist", options.settings.get("data_dir"), options.settings.get("offline", False))
     # --quick tries the command out, and may do so on any data in MNIST's format.
     if dataset.name != "mnist" and not (options.quick and dataset.name != "mnist-sample"):
@@ -35,7 +35,7 @@ def whole_mnist(options: Options) -> data.Dataset:
     return dataset
 
 
-def _mean_curves(options: Options) -> dict[tuple[str, float, str], np.ndarray]:
+def _mean_curves(options: FigureOptions) -> dict[tuple[str, float, str], np.ndarray]:
     """Each step's training accuracy, averaged over seeds and smoothed, by partition, deadline and curve."""
     whole_mnist(options)
     cells = {}
@@ -64,7 +64,7 @@ def _accuracies(runs: tuple[Settings, ...]) -> np.ndarray:
     return np.array([[row["train_accuracy"] for row in folder_of(run).read_rows()] for run in runs])
 
 
-def curves(options: Options) -> list[Record]:
+def curves(options: FigureOptions) -> list[Record]:
     found = []
     for (partition, tmax, curve), accuracy in _mean_curves(options).items():
         paper = paper_points(
@@ -72,12 +72,14 @@ def curves(options: Options) -> list[Record]:
         )
         steps = np.arange(0, len(accuracy), 10)
         found.append(
-            Curve(f"{partition}, tmax={tmax:g}", published_rule.label(curve), steps, accuracy[steps], paper)
+            PaperCurve(
+                f"{partition}, tmax={tmax:g}", published_rule.label(curve), steps, accuracy[steps], paper
+            )
         )
     return publish("mnist", found, options, x="step", y="training_accuracy", columns=4)
 
 
-def against_deadline(options: Options) -> list[Record]:
+def against_deadline(options: FigureOptions) -> list[Record]:
     means, found = _mean_curves(options), []
     length = len(next(iter(means.values())))
     steps = [step for step in STEPS if step < length] or [length - 1]
@@ -87,6 +89,8 @@ def against_deadline(options: Options) -> list[Record]:
         )
         ours = np.array([means[partition, tmax, curve][step] for tmax in DEADLINES])
         found.append(
-            Curve(f"{partition}, step {step}", published_rule.label(curve), np.array(DEADLINES), ours, paper)
+            PaperCurve(
+                f"{partition}, step {step}", published_rule.label(curve), np.array(DEADLINES), ours, paper
+            )
         )
     return publish("deadline", found, options, x="tmax", y="training_accuracy", columns=len(steps))

@@ -53,8 +53,7 @@ def beside_the_paper(settings: Settings, summary: Mapping[str, Any]) -> str | No
 
 def _has_the_papers_settings(settings: Settings) -> bool:
     free = _HARMLESS | naming.ignored(settings)
-    scheme = settings.config().server.scheme
-    if settings.workers == scheme.default_workers(scheme.blocks):
+    if settings.has_usual_workers():
         free.add("workers")
     if settings.backend == "coded":
         free.add("backend")

@@ -13,7 +13,7 @@ from ..report import Record
 from ..settings import Settings
 from ..training.operands import PAPERS_STEP, operands_at
 from ..training.trainer import Trainer
-from .base import Options
+from .base import FigureOptions
 from .mnist import whole_mnist
 from .points import paper_points
 
@@ -23,7 +23,7 @@ SEARCHED_EPOCH, SEARCHED_THRESHOLD = 2, 1e-4
 _SEARCHED = "in epoch 2, at 1e-4 (found by searching)"
 
 
-def table(options: Options) -> list[Record]:
+def table(options: FigureOptions) -> list[Record]:
     dataset, settings = whole_mnist(options), Settings.of(scheme="exact", **options.settings)
     with torch.random.fork_rng([]):
         seeds = range(1 if options.quick else options.seeds)

@@ -14,7 +14,7 @@ from ...config import UEPConfig
 from ...latency import Exponential
 from ..loss.matrices import synthetic
 from ..report import Record
-from .base import Curve, Options, publish
+from .base import FigureOptions, PaperCurve, publish
 from .points import paper_points
 
 SYNTHETIC = UEPConfig(
@@ -32,7 +32,7 @@ def _configs(*schemes: str) -> Iterator[UEPConfig]:
         yield dataclasses.replace(SYNTHETIC, scheme=scheme, partition=partition)
 
 
-def decoding(options: Options) -> list[Record]:
+def decoding(options: FigureOptions) -> list[Record]:
     curves, counts = [], np.arange(31)
     for scheme in _CODES:
         config = dataclasses.replace(SYNTHETIC, scheme=scheme)
@@ -40,32 +40,32 @@ def decoding(options: Options) -> list[Record]:
         for number, chances in enumerate(table.T, 1):
             where = {"scheme": scheme, "class": number}
             paper = paper_points("decoding_probability", "received", "probability", **where)
-            curves.append(Curve(scheme, f"class {number}", counts, chances, paper))
+            curves.append(PaperCurve(scheme, f"class {number}", counts, chances, paper))
     return publish("decoding", curves, options, x="replies", y="probability", columns=2)
 
 
-def loss_against_time(options: Options) -> list[Record]:
+def loss_against_time(options: FigureOptions) -> list[Record]:
     curves = []
     for c in _configs(*_CODES, "mds"):
         losses = np.asarray(analysis.expected_loss(c, ENERGIES[c.partition], deadline=TIMES))
         paper = paper_points(
             "loss_vs_time", "time", "normalized_loss", scheme=c.scheme, partition=c.partition
         )
-        curves.append(Curve(c.partition, c.scheme, TIMES, losses, paper))
+        curves.append(PaperCurve(c.partition, c.scheme, TIMES, losses, paper))
     return publish("loss-time", curves, options, x="time", y="normalised_loss", columns=2)
 
 
-def loss_against_replies(options: Options) -> list[Record]:
+def loss_against_replies(options: FigureOptions) -> list[Record]:
     curves, counts = [], np.arange(16)
     for c in _configs(*_CODES, "mds"):
         losses = np.asarray(analysis.expected_loss(c, ENERGIES[c.partition], received=counts))
         where = {"scheme": c.scheme, "partition": c.partition}
         paper = paper_points("loss_vs_received", "received", "normalized_loss", **where)
-        curves.append(Curve(c.partition, c.scheme, counts, losses, paper))
+        curves.append(PaperCurve(c.partition, c.scheme, counts, losses, paper))
     return publish("loss-replies", curves, options, x="replies", y="normalised_loss", columns=2)
 
 
-def bound(options: Options) -> list[Record]:
+def bound(options: FigureOptions) -> list[Record]:
     curves, times = [], TIMES[::3]
     for scheme in _CODES:
         config = dataclasses.replace(
@@ -77,7 +77,7 @@ def bound(options: Options) -> list[Record]:
         }
         for kind, losses in ours.items():
             paper = paper_points("loss_bound_cxr", "time", "normalized_loss", scheme=scheme, kind=kind)
-            curves.append(Curve(scheme, kind, times, np.array(losses), paper))
+            curves.append(PaperCurve(scheme, kind, times, np.array(losses), paper))
     return publish("bound", curves, options, x="time", y="normalised_loss", columns=2)
 
 

@@ -20,6 +20,7 @@ _LOSSLESS: dict[str, Any] = {
     "rescale": False,
     "workers": None,
     "options": {},
+    "policy": "none",
 }
 #: The settings that give exact gradients with workers.
 BASELINES: dict[str, dict[str, Any]] = {
@@ -36,11 +37,13 @@ class Cell(NamedTuple):
         title: What tables call them.
         runs: Each seed's settings.
         words: The words of their name, by setting. A baseline has none.
+        is_labelled: The user has given the title, so legends show it too.
     """
 
     title: str
     runs: dict[int, Settings]
     words: dict[str, str]
+    is_labelled: bool = False
 
     @property
     def first(self) -> Settings:
@@ -49,29 +52,37 @@ class Cell(NamedTuple):
 
 def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) -> list[Cell]:
     """The runs of a grid, placed in `out/<name>/seed<N>`. A setting that a scheme ignores adds no runs."""
-    swept, points = combinations.swept(axes), combinations.combinations(values, axes)
-    wanted: list[tuple[str | None, dict[str, Any]]] = [(None, point) for point in points]
-    for (title, fields), point in itertools.product(BASELINES.items() if baselines else (), points):
-        cuts_inner = point.get("partition") == "cxr" or point.get("level") == STEP_LEVEL
-        if not (fields.get("encoding") == "factored" and cuts_inner):
-            wanted.append((title, {**point, **fields}))
-    built = combinations.build_each([point for _, point in wanted])
+    points = combinations.combinations(values, axes)
+    built = combinations.build_each([*points, *(bases := _baselines(values, axes) if baselines else [])])
+    swept = combinations.swept(axes, built[: len(points)])
+    # An entry that differs from a baseline only in how long it runs must not get the baseline's name.
+    swept += sorted(naming.NAMED_IF_SWEPT.intersection(combinations.swept(axes, built)) - set(swept))
+    valid = [(point, run) for point, run in zip([*points, *bases], built, strict=True) if run]
+    runs, own = [run for _, run in valid], sum(map(bool, built[: len(points)]))
+    named = naming.told_apart(runs, [naming.parts(run, swept) for run in runs])
+    labels = combinations.titles([point["label"] for point, _ in valid[:own]], runs[:own], named[:own])
     found: dict[str, Cell] = {}
-    for (baseline, _), settings in zip(wanted, built, strict=True):
-        if settings is None:
-            continue
-        name = naming.run_name(settings, swept)
-        runs = found[name].runs if name in found else {}
-        first = runs.setdefault(settings.seed, _placed(settings, out / name, swept))
+    for (point, settings), words, label in itertools.zip_longest(valid, named, labels):
+        name = naming.shortened("-".join(words.values()))
+        cell = found.setdefault(name, Cell(label or name, {}, words, is_labelled=bool(label)))
+        first = cell.runs.setdefault(settings.seed, _placed(settings, out / name, swept))
         naming.require_same_latency(first, settings)
-        words = naming.parts(settings, swept)
-        rest = [
-            naming.spoken(settings, words)[key]
-            for key in swept
-            if key in words and key not in BASELINES.get(baseline or "", ())
-        ]
-        found[name] = Cell(", ".join([baseline, *rest]), runs, {}) if baseline else Cell(name, runs, words)
+        if (baseline := point["label"]) and not (label or cell.is_labelled):
+            spoken = naming.spoken(settings, words)
+            rest = [spoken[key] for key in swept if key in words and key not in BASELINES[baseline]]
+            found[name] = Cell(", ".join([baseline, *rest]), cell.runs, {})
     return list(found.values())
+
+
+def _baselines(values: Mapping[str, Any], axes: Axes) -> list[dict[str, Any]]:
+    """They take the command's settings, and no entry's."""
+    points = combinations.combinations(values, {**axes, "scheme": ["mds"], "options": [{}]})
+    return [
+        {**point, **fields, "label": title}
+        for (title, fields), point in itertools.product(BASELINES.items(), points)
+        if fields.get("encoding") != "factored"
+        or not (point.get("partition") == "cxr" or point.get("level") == STEP_LEVEL)
+    ]
 
 
 def _placed(settings: Settings, folder: Path, swept: Collection[str]) -> Settings:

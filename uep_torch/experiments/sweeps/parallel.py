@@ -19,6 +19,7 @@ from ..settings import Settings
 from ..training.inputs import Inputs
 from ..training.loop import train
 from ..training.run_folder import RunFolder
+from .watching import Epochs, showing
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -46,14 +47,20 @@ def run_all(
     for settings in unique:
         folder_of(settings).check_usable(settings)
     waiting = [settings for settings in unique if not Inputs.read(settings).summary_in(folder_of(settings))]
-    each(run, waiting, jobs, title, done=len(unique) - len(waiting))
+    each(run, waiting, jobs, title, done=len(unique) - len(waiting), status=Epochs(waiting))
 
 
 def each(
-    work: Callable[[Job], Result], items: Sequence[Job], jobs: int, title: str, *, done: int = 0
+    work: Callable[[Job], Result],
+    items: Sequence[Job],
+    jobs: int,
+    title: str,
+    *,
+    done: int = 0,
+    status: Callable[[], str] = str,
 ) -> list[Result]:
-    """`work(item)` for every item, in order, with a progress bar. A failure stops them all."""
-    with tqdm(desc=title, total=done + len(items), initial=done, smoothing=0) as bar:
+    """`work(item)` for every item, in order, with a progress bar and its `status()`. A failure stops all."""
+    with tqdm(desc=title, total=done + len(items), initial=done, smoothing=0) as bar, showing(bar, status):
         if jobs == 1 or len(items) <= 1:
             results = []
             for item in items:

@@ -62,7 +62,7 @@ def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
     except ImportError as error:
         raise UserError(str(error)) from None
     with contextlib.ExitStack() as stack:
-        workers = settings.local_workers or config.server.scheme.workers
+        workers = settings.local_workers or config.server.scheme.workers or UEPConfig().server.scheme.workers
         address = settings.scheduler or stack.enter_context(local_cluster(workers))
         try:
             client = distributed.Client(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...checks import missing_device
+from ..._support.checks import missing_device
 from ...config import UEPConfig
 from ...latency.specs import describe_latency
 from ...registry import BUILT_IN_SINCE
@@ -39,7 +39,7 @@ class Inputs:
         dataset, config = data.load(settings.task, settings.data_dir, settings.offline), settings.config()
         fingerprint = {
             "dataset": dataset.name,
-            "images": dataset.train.size,
+            "images": len(dataset.train),
             "latency": repr(config.latency),
         }
         if code := plugins.checksum(settings.scheme) or plugins.checksum(settings.last_weight_scheme):
@@ -51,6 +51,10 @@ class Inputs:
             fingerprint["plugin"] = "none"
         if file := plugins.task_files.get(settings.task):
             fingerprint["task_file"] = plugins.checksum_of(file)
+        if files := plugins.files_of_policy(settings.policy):
+            fingerprint["policy_file"] = plugins.checksum_of(*files)
+        if dataset.checksum:
+            fingerprint["data"] = dataset.checksum
         warm_start = Path(settings.warm_start) if settings.warm_start else None
         if warm_start and warm_start.is_dir():
             warm_start = RunFolder(warm_start).warmup
@@ -76,6 +80,8 @@ class Inputs:
         settings, name = self.settings, naming.run_name(self.settings)
         if knows_latency := "latency" not in naming.ignored(settings):
             yield describe_latency(settings.latency)
+        if settings.has_policy:  # it may change any config
+            return
         last = settings.last_weight_config(self.config)
         if warning := low_recovery_warning(self.config.server, knows_latency=knows_latency):
             yield f"Warning for {name}: {warning}"
@@ -106,6 +112,16 @@ def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path)
     if is_same_dataset(saved.get("dataset"), fingerprint["dataset"]):
         saved = {**saved, "dataset": fingerprint["dataset"]}
     name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
+    if name == "data":
+        raise UserError(
+            f"the task's data has changed since {path} was made; restore it, or use another folder"
+        )
+    if name and name.endswith("_file"):
+        raise UserError(
+            f"the {name.removesuffix('_file')}'s code has changed since {path} was made ({name} "
+            f"{saved[name]}, and now {fingerprint[name]}). Delete that run's folder to run it anew, or use "
+            "another folder"
+        )
     if name:
         raise UserError(
             f"{path} was made with {name} {saved[name]}, but this run has {fingerprint[name]}; "

@@ -6,12 +6,14 @@ import bisect
 import collections
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 
+from ..._support.progress import if_slow
 from ...coding.plan import Plan
-from ...server import Server
+from ...coding.server import Server
 
 _PLANS = 100
 #: The warning is given if no part of a product is recovered even this often.
@@ -26,15 +28,14 @@ def low_recovery_warning(server: Server, *, knows_latency: bool = True) -> str |
     """
     server = server if knows_latency else server.with_deadline(math.inf)
     coder, work = server.coder, server.work(None)
-    plans = [server.plan(seed, "matmul", (coder.blocks,) * 3, torch.float32) for seed in range(_PLANS)]
     recovered, best = collections.Counter[int](), 0.0
-    for plan in plans:
+    for plan in _plans(server):
         recovered.update(coder.recover(server.replies(plan, work), plan).parts)
         if (best := max(recovered.values(), default=0) / _PLANS) >= _TOO_RARE:
             return None
     often = f"at most about {best:.0%} of the time" if best >= 0.01 else "almost never"
     warning = f"a block will be recovered {often}, so it will learn almost nothing."
-    needs = [_first_recovery(server, plan) for plan in plans]
+    needs = [_first_recovery(server, plan) for plan in _plans(server)]
     quorum, tmax = np.quantile(needs, 0.9, axis=0, method="higher")
     if tmax == math.inf:
         return f"{warning} No --tmax or --quorum helps, since too many workers fail; add --workers."
@@ -44,6 +45,12 @@ def low_recovery_warning(server: Server, *, knows_latency: bool = True) -> str |
         " without --quorum" if server.waiting.quorum < coder.workers else ""
     )
     return f"{warning} Try {longer} (it is in the latency's units), or --quorum {quorum:.0f} without --tmax."
+
+
+def _plans(server: Server) -> Iterator[Plan]:
+    """One at a time, since a plan may come to hold a large matrix."""
+    for seed in if_slow(range(_PLANS), "checking what will be recovered"):
+        yield server.trial_plan(seed, torch.float32)
 
 
 def _first_recovery(server: Server, plan: Plan) -> tuple[int, float]:

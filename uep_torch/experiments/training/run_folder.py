@@ -7,25 +7,35 @@ import csv
 import io
 import itertools
 import json
+import math
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import torch
 
-from ...checks import is_out_of_memory
-from ...files import atomic, write_text
+from ..._support.checks import is_out_of_memory, plain
+from ..._support.files import atomic, write_text
+from ..._support.tables import as_cell, from_cell
+from ...registry import is_built_in
 from .. import data, naming, settings_file
 from ..errors import UserError
 from ..settings import Settings
 
-#: A run that was begun with an earlier version keeps its own columns. Version 4 added an optimizer's state.
-FORMAT_VERSION = 4
+#: A run that was begun with an earlier version keeps its own columns. Version 5 added the true error.
+FORMAT_VERSION = 5
 RUNS = Path("runs")
 #: These say where things are found, not what is trained, so they may differ on resuming.
 _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
+#: A run may also go on with other devices, though it is named for those that it began with.
+DEVICES = ("device", "product_device")
+#: What builds NumPy's numbers and their arrays, and runs no code. An optimizer or a model may hold them.
+_NUMPY: list[Any] = [np.float64().__reduce__()[0], np.empty(0).__reduce__()[0], np.ndarray, np.dtype]
+_NUMPY += {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + np.typecodes["AllFloat"]}
 Row = dict[str, float]
 
 
@@ -43,6 +53,20 @@ class RunFolder:
     def _saved(self, task: str) -> dict[str, Any]:
         return {**settings_file.defaults(task), **settings_file.load(self.config)}
 
+    def notice(self, settings: Settings) -> str | None:
+        """A warning, if the folder's run was begun with a code that has changed since."""
+        uses = "cyclic" in (settings.scheme, settings.last_weight_scheme) and is_built_in("cyclic")
+        if (
+            uses
+            and self.config.exists()
+            and re.search(r"(?m)^format_version = 4$", self.config.read_text("utf-8"))
+        ):
+            return (
+                f"Warning: {self.path} was begun with version 0.4, and the coefficients of cyclic have "
+                "changed since, so a new run may give other results. For those, use another folder."
+            )
+        return None
+
     def is_extended_by(self, settings: Settings) -> bool:
         """Whether `settings` ask for more epochs than the folder's run was given."""
         return self.config.exists() and settings.epochs > self._saved(settings.task)["epochs"]
@@ -56,11 +80,12 @@ class RunFolder:
         name = data.load(settings.task, settings.data_dir, settings.offline).name
         return bool(saved and not is_same_dataset(saved.get("dataset"), name))
 
-    def changes(self, settings: Settings) -> dict[str, str]:
-        """The settings that stand in the way of resuming this folder's run, each with its two values."""
+    def changes(self, settings: Settings, also_free: Collection[str] = ()) -> dict[str, str]:
+        """The settings in which this folder's run is another one, each with its two values."""
         saved, wanted = self._saved(settings.task), settings_file.saved_values(settings)
         free = {
             *_MOVABLE,
+            *also_free,
             *naming.ignored(settings),
             *(["epochs"] if settings.epochs > saved["epochs"] else []),
         }
@@ -76,7 +101,7 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise UserError(f"{self.path} is a file; give --run-dir a new folder")
         if settings.resume and self.config.exists():
-            if changed := self.changes(settings):
+            if changed := self.changes(settings, DEVICES):
                 raise UserError(
                     f"cannot resume {self.path} with other settings: {'; '.join(changed.values())}. "
                     "Use the same settings, or another folder"
@@ -107,16 +132,17 @@ class RunFolder:
                 write_text(self.config, settings_file.dumps(settings))
             yield
 
+    def read_columns(self) -> list[str]:
+        """The header of `metrics.csv`, if it has one yet."""
+        with self.metrics.open(encoding="utf-8", newline="") as file:
+            return [from_cell(cell) for cell in next(csv.reader(file), [])]
+
     def append_rows(self, columns: Sequence[str], rows: Sequence[Row]) -> int:
         """Add rows to `metrics.csv`, and return its size. A checkpoint keeps that, to cut back to."""
-        with self.metrics.open("a+", encoding="utf-8", newline="") as file:
-            file.seek(0)
-            header, writer = file.readline().strip(), csv.writer(file, lineterminator="\n")
-            file.seek(0, os.SEEK_END)
-            if header:
-                columns = header.split(",")
-            else:
-                writer.writerow(columns)
+        with self.metrics.open("a", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if not file.tell():
+                writer.writerow(map(as_cell, columns))
             writer.writerows([str(row.get(name, "")).removesuffix(".0") for name in columns] for row in rows)
             file.flush()
             os.fsync(file.fileno())
@@ -134,9 +160,8 @@ class RunFolder:
     def read_rows(self) -> list[Row]:
         try:
             with self.metrics.open(encoding="utf-8", newline="") as file:
-                return [
-                    {name: float(text) for name, text in row.items() if text} for row in csv.DictReader(file)
-                ]
+                rows = itertools.islice(csv.DictReader(file, self.read_columns()), 1, None)
+                return [{name: float(text) for name, text in row.items() if text} for row in rows]
         except (ValueError, TypeError, csv.Error) as error:
             raise UserError(f"{self.metrics} is damaged ({error}); restore it, or start anew") from None
 
@@ -153,6 +178,12 @@ class RunFolder:
             raise UserError(f"{self.summary} is damaged ({error}); delete it and resume the run") from None
 
 
+def mean_of(rows: Sequence[Row], column: str) -> float | None:
+    """The mean of the cells that are not empty, or None if there is none, or it is not finite."""
+    values = [row[column] for row in rows if column in row]
+    return mean if values and math.isfinite(mean := sum(values) / len(values)) else None
+
+
 def is_same_dataset(saved: str | None, name: str) -> bool:
     """Format 1 had one name for all sets in MNIST's format."""
     return saved == name or (saved == "mnist-custom" and name.startswith("idx-"))
@@ -166,7 +197,7 @@ def choose_folder(settings: Settings) -> RunFolder:
     """`run_dir`, or else a folder named by the settings: a new one, or the latest one to resume."""
     if settings.run_dir:
         return RunFolder(Path(settings.run_dir))
-    name, parent = f"{naming.run_name(settings)}-seed{settings.seed}", RUNS / settings.task
+    name, parent = f"{naming.run_name(settings)}-seed{settings.seed}", RUNS / naming.shortened(settings.task)
     if not settings.resume:
         paths = (parent / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
         return RunFolder(next(path for path in paths if not path.exists()))
@@ -175,16 +206,24 @@ def choose_folder(settings: Settings) -> RunFolder:
     for config in parent.glob(f"{settings.scheme}-*/config.toml"):
         with contextlib.suppress(UserError):
             folder = RunFolder(config.parent)
-            changes = len(folder.changes(settings))
+            changes = len(folder.changes(settings, DEVICES))
             misfits = (
                 changes,
                 not changes and folder.has_other_data(settings),
+                len(folder.changes(settings)),
                 folder.is_extended_by(settings),
             )
             earlier.append(((*misfits, -config.stat().st_mtime), folder))
     if not earlier:
         raise UserError(f"there is no run to resume in {parent / name}; give its --run-dir, or drop --resume")
     return min(earlier, key=lambda pair: pair[0])[1]
+
+
+def plain_state(state: Any) -> Any:
+    """An optimizer's state with Python's numbers for NumPy's, which `weights_only=True` refuses."""
+    if type(state) is dict:
+        return {name: plain_state(each) for name, each in state.items()}
+    return type(state)(map(plain_state, state)) if type(state) in (list, tuple) else plain(state)
 
 
 def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
@@ -194,11 +233,21 @@ def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
         scratch.write_bytes(buffer.getbuffer())
 
 
-def load_checkpoint(path: Path) -> dict[str, Any]:
+def load_checkpoint(path: Path, device: str = "cpu") -> dict[str, Any]:
+    """What was saved from the CPU comes back to it, and all else goes to `device`."""
+
+    def place(storage: Any, location: str) -> Any:
+        return (
+            storage
+            if "cpu" in (location, device)
+            else torch.serialization.default_restore_location(storage, device)
+        )
+
     if not path.is_file():
         raise UserError(f"there is no checkpoint at {path}; a run writes warmup.pt when its warm-up ends")
     try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals([*{*_NUMPY} - {*torch.serialization.get_safe_globals()}]):
+            contents = torch.load(path, map_location=place, weights_only=True)
     except Exception as error:  # a damaged or foreign file can raise nearly anything
         if is_out_of_memory(error):
             raise

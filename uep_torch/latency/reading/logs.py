@@ -9,7 +9,8 @@ from .rows import STATE_NAME
 from .table import SAMPLED_LINES, Table
 
 _VALUE = rf'"[^"]*"|[^\s,;]*(?:,\d\S*)?(?:(?<=\d) (?:{"|".join(UNITS)})(?![\w=]))?'
-_PAIR = pattern(rf"([a-z_][\w.-]*)(?:=|(?=<\d))({_VALUE})")
+_KEY = r"time (?:taken|spent|used|needed)|[a-z_][\w.-]*"
+_PAIR = pattern(rf"({_KEY})(?: ?=(?: (?=[\d.]))?|(?=<\d))({_VALUE})")
 _FAILED_LINE = pattern(r"\b(timed? ?out|unreachable|failed)\b(?!=)")
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import torch_internals
-from ..timing.timeline import Call, Step, StepTimes, Timing
+from ..._support import torch_internals
+from ..timing.timeline import Call, StepTimes, TimedStep, Timing
 from ..timing.timer import Remedy, Timer
 from .matching import Matcher, RankBatch
 from .weighting import Weighter
@@ -55,7 +55,7 @@ class Balancer(Remedy):
         if batch and fits:
             call.examples, call.work, call.batch = batch.size, batch.work, batch
 
-    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None:
+    def backward_reaches(self, step: TimedStep, call: Call | None, *, first: bool) -> None:
         self.matcher.backward_ran()
         batch, fits = self._matches.get(call, (None, True)) if call else (None, True)
         weight = batch.weight if batch else 1.0
@@ -96,7 +96,7 @@ class Balancer(Remedy):
                 "their gradients by the batch sizes; pace one module that holds all that is trained"
             )
 
-    def step_ends(self, step: Step) -> None:
+    def step_ends(self, step: TimedStep) -> None:
         batches = self._batches_of(step)
         if batches and step.reduced_apart:
             self._does_not_fit("uep.steps was given a balanced loader", "Give it the original loader")
@@ -104,11 +104,11 @@ class Balancer(Remedy):
             batch.epoch.trained = True
         self.matcher.step_ended()
 
-    def step_timed(self, step: Step, times: StepTimes | None, timings: list[Timing]) -> None:
+    def step_timed(self, step: TimedStep, times: StepTimes | None, timings: list[Timing]) -> None:
         if batches := self._batches_of(step):
             batches[-1].epoch.batches.learn(batches[-1], times if step.all_reduced else None, len(batches))
 
-    def _batches_of(self, step: Step) -> list[Any]:
+    def _batches_of(self, step: TimedStep) -> list[Any]:
         return list(dict.fromkeys(call.batch for call in step.used_calls if call.batch))
 
     def _check_ranks(self, batch: RankBatch) -> None:

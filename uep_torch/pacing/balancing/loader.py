@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from ...checks import is_count
+from ..._support.checks import is_count
+from ..._support.nested import tensors_in
+from ..._support.parallel import loader_options, order_of_all_ranks
 from ...nn.survey import batch_norms
-from ...parallel import loader_options, order_of_all_ranks
-from ..hooks import tensors_in
 from ..timing.timeline import StepTimes
-from .agreement import Agreement, Part, Status
+from .agreement import Agreement, Part, RankStatus
 from .balancer import Balancer
 from .matching import Epoch, RankBatch
 from .planning import Estimate, Meter
@@ -162,7 +162,9 @@ class BalancedBatches:
 
     def post(self, estimate: Estimate | None) -> None:
         self._estimate = estimate or self._estimate
-        self._agreement.post(Status(self._steps >= TRIAL_STEPS and not self.balancer.misfit, self._estimate))
+        self._agreement.post(
+            RankStatus(self._steps >= TRIAL_STEPS and not self.balancer.misfit, self._estimate)
+        )
 
     def _batches(self, issued: collections.deque[RankBatch] | None) -> Iterator[list[int]]:
         epoch, order = self._begin(), order_of_all_ranks(self.sampler)

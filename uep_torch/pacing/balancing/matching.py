@@ -16,7 +16,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..hooks import tensors_in
+from ..._support.nested import tensors_in
 
 #: Steps in a row that leave batches unused, after which the loader is taken to have been sharded again.
 _SKIPPING_STEPS = 2

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ...torch_internals import count_post_accumulate_hooks
+from ..._support.torch_internals import count_post_accumulate_hooks
 from ..hooks import weakly
 
 #: From this many elements, the memory for a copy of a gradient costs more than a second hook does.

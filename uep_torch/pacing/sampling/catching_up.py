@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ...nn.survey import Filter
-from ..timing.timeline import Arrival, Call, Comparison, Step, StepTimes, Timing
+from ..timing.timeline import Arrival, Call, Comparison, StepTimes, TimedStep, Timing
 from ..timing.timer import Remedy, Timer
 from .controller import Controller, Decision
 from .selection import Selection
@@ -85,7 +85,7 @@ class CatchUp(Remedy):
     def forward_ends(self) -> None:
         self._selection.stop_watching()
 
-    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None:
+    def backward_reaches(self, step: TimedStep, call: Call | None, *, first: bool) -> None:
         latest = step.micro_batches[-1]
         if call not in latest.calls:
             return
@@ -96,10 +96,10 @@ class CatchUp(Remedy):
             self._decide(step, used + others[: max(0, self._calls_expected - len(used))])
             latest.share = self.decision.share
 
-    def step_ends(self, step: Step) -> None:
+    def step_ends(self, step: TimedStep) -> None:
         self._calls_expected = max(1, sum(call.used for call in step.micro_batches[-1].calls))
 
-    def step_timed(self, step: Step, times: StepTimes | None, timings: list[Timing]) -> None:
+    def step_timed(self, step: TimedStep, times: StepTimes | None, timings: list[Timing]) -> None:
         timer, peers = self._timer, self._timer.peers
         if times:
             self._lengths.append((times.own + times.waiting) / len(timings))
@@ -112,7 +112,7 @@ class CatchUp(Remedy):
             if self._unheard_steps >= PATIENCE and sum(each.own for each in timer.finished) > 1:
                 timer.warn_once("hears no other rank, so it stays exact; call keep_pace on every rank")
 
-    def _decide(self, step: Step, counted: list[Call]) -> None:
+    def _decide(self, step: TimedStep, counted: list[Call]) -> None:
         timer, peers = self._timer, self._timer.peers
         for post in peers.heard.values() if peers else ():
             self._controller.join_pause(*post.pause)
@@ -132,7 +132,7 @@ class CatchUp(Remedy):
                 "is still late, step after step; print(pace.report()) says why, and what would help"
             )
 
-    def _compare_now(self, step: Step, counted: list[Call]) -> Comparison | None:
+    def _compare_now(self, step: TimedStep, counted: list[Call]) -> Comparison | None:
         """This very step beside the deadline or the other ranks, if that can be had at no real cost."""
         timer, length = self._timer, statistics.median(self._lengths or [0.0])
         worth_a_wait = length >= LONG_STEP and bool(self._selection.layers) and self._controller.may_sample

@@ -67,7 +67,7 @@ class PacedGradients(Gradients):
         if exact := [kind for kind in kinds if kind not in sampled]:
             found.update(zip(exact, operation.exact(operands, exact), strict=True))
             for kind in exact if observing.observers else ():
-                self._report(observing.without_workers(kind, 0, 1.0), lambda: 0.0, None)
+                self._report(observing.without_workers(kind, 0, 1.0), lambda: observing.Error(0, 1), None)
         if sampled:
             configs, seed = dict.fromkeys(sampled, _config(share)), self._source.draw_seed()
             backward = BackwardPass(operation, operands, configs, seed=seed, report=self._report)
@@ -75,13 +75,15 @@ class PacedGradients(Gradients):
         return [found[kind] for kind in kinds]
 
     def _report(
-        self, product: observing.Product, error: Callable[[], float], drawn: sampling.Draw | None
+        self, product: observing.Product, error: Callable[[], observing.Error], drawn: sampling.Draw | None
     ) -> None:
         decision = self._source.decision
         own: dict[str, Any] = {
             "rank": self._source.rank,
             "slowness": decision.slowness,
             "recovered": decision.share,
+            "replied": (0,),
+            "reply_times": (0.0,),
         }
         product = dataclasses.replace(product, layer=self.layer(), workers=1, replies=1, blocks=(), **own)
         observing.report(product, error, drawn)

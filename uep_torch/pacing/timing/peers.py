@@ -8,9 +8,9 @@ import threading
 import time
 import weakref
 from collections.abc import Sequence
-from datetime import timedelta
 from typing import Any, NamedTuple
 
+from ..._support.store import Store
 from .summary import Summary
 from .timeline import Arrival, Comparison, StepTimes
 
@@ -20,7 +20,7 @@ MOST_READ = 32
 STEPS_POSTED = 8
 #: The least number of seconds between two exchanges of finished steps.
 INTERVAL = 0.05
-_TIMEOUT = timedelta(seconds=5)
+_TIMEOUT = 5.0
 #: How many paces of this process began with each model's signature in each step, to tell twins apart.
 _begun = collections.Counter[tuple[str, int]]()
 
@@ -57,14 +57,8 @@ class Peers:
         others = [rank for rank in range(group.size()) if rank != group.rank()]
         count = min(len(others), MOST_READ)
         _begun[signature, began] += 1
-        prefix = f"uep_torch/pace/{signature}/{_begun[signature, began]}"
-        self._own_key = f"{prefix}/{group.rank()}"
-        self._keys = {
-            rank: f"{prefix}/{rank}" for rank in (others[i * len(others) // count] for i in range(count))
-        }
-        # Our own client: the group's takes one thread at a time, and holding it would keep its server up.
-        self._store = group.get_group_store().clone()
-        self._store.set_timeout(_TIMEOUT)
+        self._store = Store(group, "keep_pace", f"pace/{signature}/{_begun[signature, began]}", _TIMEOUT)
+        self._others = [others[i * len(others) // count] for i in range(count)]
         self._last_start = -INTERVAL
         self._threads: list[threading.Thread] = []
         #: By rank, the latest post that has been read.
@@ -109,10 +103,10 @@ class Peers:
 
     def _exchange(self, post: Post) -> None:
         try:
-            self._store.set(self._own_key, json.dumps(post))
+            self._store.set({str(self._store.rank): json.dumps(post)})
             # Reading a key that is not there would wait for it.
-            posted = {r: key for r, key in self._keys.items() if r in self.heard or self._store.check([key])}
-            texts = self._store.multi_get(list(posted.values())) if posted else []
+            posted = [rank for rank in self._others if rank in self.heard or self._store.has(str(rank))]
+            texts = self._store.get_each(map(str, posted))
         except RuntimeError as error:
             self.error = error
             return
@@ -134,4 +128,4 @@ def _parse(text: bytes) -> Post:
 def _join(threads: list[threading.Thread]) -> None:
     for thread in threads:
         if thread is not threading.current_thread():
-            thread.join(_TIMEOUT.total_seconds())
+            thread.join(_TIMEOUT)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import threading
 import weakref
 from typing import Any, Protocol
 
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from ... import torch_internals
-from ...checks import is_capturing
-from ..hooks import Hook, tensors_in, weakly
+from ..._support import torch_internals
+from ..._support.checks import is_capturing
+from ..._support.nested import tensors_in
+from ..._support.parallel import steps_reducing
+from ..hooks import Hook, weakly
 from . import stopwatch
-from .timeline import BACKWARD, DATA, FORWARD, LOSS, OPTIMIZER, WAITING, Call, Interval, MicroBatch, Step
+from .timeline import BACKWARD, DATA, FORWARD, LOSS, OPTIMIZER, WAITING, Call, Interval, MicroBatch, TimedStep
 
 #: A rank that goes this long with no all-reduce has its step closed anyway, to bound memory.
 _MOST_MICRO_BATCHES = 256
@@ -27,13 +30,13 @@ class Listener(Protocol):
 
     def forward_ends(self) -> None: ...
 
-    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None: ...
+    def backward_reaches(self, step: TimedStep, call: Call | None, *, first: bool) -> None: ...
 
     def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor: ...
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None: ...
 
-    def step_ends(self, step: Step) -> None: ...
+    def step_ends(self, step: TimedStep) -> None: ...
 
     def warn_once(self, problem: str) -> None: ...
 
@@ -48,7 +51,7 @@ class Recorder:
     def __init__(self, model: nn.Module, wrapper: nn.Module | None, listener: Listener) -> None:
         self._model, self._listener = model, listener
         #: A step is named by the all-reduces so far, and by the steps outside DDP since the last one.
-        self._step, self._all_reduces, self._steps_alone = Step(), 0, 0
+        self._step, self._all_reduces, self._steps_alone = TimedStep(), 0, 0
         self._wrapper: weakref.ref[Any] | None = None
         #: By id, so that a parameter's hook need not hold the parameter itself.
         self._parameters: dict[int, nn.Parameter] = {}
@@ -59,6 +62,7 @@ class Recorder:
         #: The forward pass and the backward pass that are under way.
         self._depth, self.under_ddp, self._should_reduce = 0, False, False
         self._call: Call | None = None
+        self._thread = 0
         self._in_backward, self._collectives_before_backward = False, 0
         self._gradients_seen = self._gradients_expected = 0
         self._accumulates = False
@@ -124,7 +128,7 @@ class Recorder:
         self._mark, self._collectives, self._interrupted = now, collectives, False
 
     def _start_micro_batch(self) -> None:
-        """If the last one has had its backward pass. Outside DDP, that also ends the step."""
+        """End the previous micro-batch if its backward pass has run. Without DDP, end the step too."""
         if not self._step.micro_batches[-1].backward_passes:
             return
         if self.under_ddp and len(self._step.micro_batches) < _MOST_MICRO_BATCHES:
@@ -133,10 +137,11 @@ class Recorder:
             self._end_step()
 
     def _end_step(self) -> None:
-        step, self._step = self._step, Step()
+        step, self._step = self._step, TimedStep()
         self._listener.step_ends(step)
 
     def _leave_optimizer(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
+        self._leave_interrupted_calls()
         self._listener.optimizer_stepped(optimizer)
         if self._mark is None or self._in_backward or not self._parameters:
             return
@@ -147,12 +152,16 @@ class Recorder:
 
     def _enter_wrapper(self, *_: object) -> None:
         """DDP may now wait for the other ranks, to broadcast buffers."""
+        self._leave_interrupted_calls()
         if self._mark is not None and self._may_train and not self._in_backward:
             self._start_micro_batch()
             self._end_interval(DATA)
             self._in_wrapper = True
 
     def _enter_forward(self, _: nn.Module, args: object, kwargs: object) -> None:
+        self._leave_interrupted_calls(starting=1)
+        if not self._depth:
+            self._thread = threading.get_ident()
         self._depth += 1  # Lightning calls the module again from within its training step
         if self._depth > 1 or (self._in_backward and torch_internals.in_backward_pass()):
             return  # activation checkpointing repeats the forward pass, as part of the backward one
@@ -167,7 +176,7 @@ class Recorder:
                     "ever. Leave keep_pace out, or use torch.compile(mode='reduce-overhead') instead"
                 )
             if parameter.device != self._device:
-                self._device, self._mark, self._step = parameter.device, None, Step()
+                self._device, self._mark, self._step = parameter.device, None, TimedStep()
         self._start_micro_batch()
         self._follow(wrapper := torch_internals.running_ddp_wrapper())
         self.under_ddp = wrapper is not None or self._in_wrapper
@@ -190,6 +199,14 @@ class Recorder:
         for tensor in tensors_in(output):
             if tensor.grad_fn is not None:
                 tensor.register_hook(weakly(self._on_output_gradient, call))
+
+    def _leave_interrupted_calls(self, starting: int = 0) -> None:
+        """After a `KeyboardInterrupt`, unlike other exceptions, torch does not call `_leave_forward`."""
+        if self._depth:
+            starting *= threading.get_ident() == self._thread
+            under_way = max(0, torch_internals.calls_under_way(self._model, self._thread) - starting)
+            for _ in range(self._depth - under_way):
+                self._leave_forward(self._model, None, None)
 
     def _end_forward(self, call: Call) -> None:
         latest = self._step.micro_batches[-1]
@@ -217,6 +234,7 @@ class Recorder:
         """A backward pass has reached the model: through the output of `call`, or somewhere inside."""
         if self._in_backward and (call is None or call.used):
             return
+        self._leave_interrupted_calls()
         if self._call is not None and not self._in_backward:  # as under Lightning's manual optimization
             self._end_forward(call := self._call)
             self._call = dataclasses.replace(call)
@@ -246,7 +264,7 @@ class Recorder:
         if grad is not None:
             self.enter_backward()
             grad = self._listener.gradient_arrives(self._parameters[parameter_id], grad)
-        elif not self._in_backward:  # a pass with no gradients, whose one purpose is to have DDP reduce
+        elif steps_reducing and not self._in_backward:
             self._step.reduced_apart = self.under_ddp = True
             self._open_backward(self._step.micro_batches[-1])
         if self._in_backward:

@@ -94,7 +94,7 @@ class MicroBatch:
 
 
 @dataclass
-class Step:
+class TimedStep:
     """All that a rank does from one all-reduce of the gradients to the next.
 
     Attributes:
@@ -136,7 +136,7 @@ class StepTimes(NamedTuple):
         met: The ranks waited for each other before the forward pass, as they do to broadcast buffers.
         data_is_shared: `data` held a collective of the user's, so some of it may be waiting.
         in_step: It held some collective.
-        reduced_apart: As in `Step`.
+        reduced_apart: As in `TimedStep`.
     """
 
     name: str
@@ -174,13 +174,13 @@ class Accountant:
             lambda: collections.deque(maxlen=9)
         )
 
-    def arrival(self, step: Step, counted: Collection[Call]) -> Arrival:
+    def arrival(self, step: TimedStep, counted: Collection[Call]) -> Arrival:
         """Where an unfinished step stands. `counted` are the forward passes of its last micro-batch."""
         calls = {*step.used_calls, *counted}
         forward = self._total(step.micro_batches[-1].intervals, calls, FORWARD)
         return Arrival(self._since_meeting(step.intervals, calls), forward)
 
-    def timings(self, step: Step) -> list[Timing]:
+    def timings(self, step: TimedStep) -> list[Timing]:
         """The two passes of each micro-batch of a finished step."""
         calls = set(step.used_calls)
         return [
@@ -192,7 +192,7 @@ class Accountant:
             for each in step.micro_batches
         ]
 
-    def times(self, step: Step, exact_backward: float) -> StepTimes:
+    def times(self, step: TimedStep, exact_backward: float) -> StepTimes:
         """The figures of a finished step."""
         intervals, calls = step.intervals, set(step.used_calls)
         before = [each for each in step.micro_batches[0].intervals if each.activity in (OPTIMIZER, DATA)]

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 
-from ...parallel import waits_for_other_ranks
-from ...torch_internals import collectives_started
+from ..._support.parallel import waits_for_other_ranks
+from ..._support.torch_internals import collectives_started
 from .peers import STEPS_POSTED, Peers, Post
 from .recorder import Recorder
 from .summary import summarise
-from .timeline import Accountant, Call, Step, StepTimes, Timing
+from .timeline import Accountant, Call, StepTimes, TimedStep, Timing
 
 #: Finished steps that are summed up for the report, so that it sees a stall in one step of many.
 STEPS_SUMMED = 48
@@ -29,7 +29,7 @@ class Remedy:
 
     def forward_ends(self) -> None: ...
 
-    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None:
+    def backward_reaches(self, step: TimedStep, call: Call | None, *, first: bool) -> None:
         """`call` is None if the model was not called. `first` is false for further calls of the same pass."""
 
     def gradient_arrives(self, parameter: Tensor, grad: Tensor) -> Tensor | None:
@@ -38,9 +38,9 @@ class Remedy:
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None: ...
 
-    def step_ends(self, step: Step) -> None: ...
+    def step_ends(self, step: TimedStep) -> None: ...
 
-    def step_timed(self, step: Step, times: StepTimes | None, timings: list[Timing]) -> None:
+    def step_timed(self, step: TimedStep, times: StepTimes | None, timings: list[Timing]) -> None:
         """The device has finished the step. `times` is None if it could not be timed."""
 
     def remove(self) -> None: ...
@@ -62,7 +62,7 @@ class Timer:
         self.finished = collections.deque[StepTimes](maxlen=STEPS_SUMMED)
         self.peers: Peers | None = None
         self.post = Post([])
-        self._unfinished = collections.deque[Step](maxlen=64)
+        self._unfinished = collections.deque[TimedStep](maxlen=64)
         self._started, self._steps_timed = False, 0
         self._warned: set[str] = set()
         self.recorder = Recorder(model, wrapper, self)
@@ -102,7 +102,7 @@ class Timer:
         for remedy in self.remedies:
             remedy.forward_ends()
 
-    def backward_reaches(self, step: Step, call: Call | None, *, first: bool) -> None:
+    def backward_reaches(self, step: TimedStep, call: Call | None, *, first: bool) -> None:
         for remedy in self.remedies:
             remedy.backward_reaches(step, call, first=first)
 
@@ -116,7 +116,7 @@ class Timer:
         for remedy in self.remedies:
             remedy.optimizer_stepped(optimizer)
 
-    def step_ends(self, step: Step) -> None:
+    def step_ends(self, step: TimedStep) -> None:
         for remedy in self.remedies:
             remedy.step_ends(step)
         self._unfinished.append(step)

@@ -17,8 +17,8 @@ from ....coding.options import Options
 from ....coding.plan import Shape
 from ....product import simulate_outcome
 from ....sampling import count_kept
+from ... import models
 from ...settings import STEP_LEVEL, Settings
-from ...training import models
 
 #: All have a mean of 2.
 LATENCIES = ("exponential:rate=0.5", "shifted-exponential:shift=1,rate=1", "pareto:scale=1,index=2")
@@ -46,7 +46,7 @@ class Study:
     quick: bool = False
 
 
-class Cell(NamedTuple):
+class Entry(NamedTuple):
     latency: str
     charge_work: bool
     contender: str
@@ -60,7 +60,7 @@ class Choice(NamedTuple):
         reply_share: A deadline, as the fraction of workers that meet it in the step's largest product.
         sample: The fraction of the batch that `sample` keeps.
         batch: The fraction of the batch that it trains on. Its work is charged against the whole batch's.
-        stragglers: The option of `cyclic`.
+        stragglers: The option of `cyclic` and `fractional`.
     """
 
     quorum: int | None = None
@@ -134,14 +134,18 @@ def _batch_size(study: Study, choice: Choice) -> int:
     return max(1, round(study.base.batch_size * choice.batch))
 
 
-def settings_of(study: Study, cell: Cell, choice: Choice) -> Settings:
+def settings_of(study: Study, cell: Entry, choice: Choice) -> Settings:
     """The run that a cell's choice stands for."""
+    fields = dict(study.contenders[cell.contender].fields)
     settings = study.base.replace(
-        **study.contenders[cell.contender].fields,
         latency=cell.latency,
         charge_work=cell.charge_work,
         overhead=cell.overhead,
-        options=Options({} if choice.stragglers is None else {"stragglers": choice.stragglers}),
+        options=Options(
+            fields.pop("options", {})
+            | ({} if choice.stragglers is None else {"stragglers": choice.stragglers})
+        ),
+        **fields,
         tmax=math.inf,
         quorum=choice.quorum,
         workers=choice.workers,
@@ -157,7 +161,7 @@ def settings_of(study: Study, cell: Cell, choice: Choice) -> Settings:
     return settings.replace(tmax=float(one_block * heaviest))
 
 
-def training_of(study: Study, cell: Cell, choice: Choice) -> Settings:
+def training_of(study: Study, cell: Entry, choice: Choice) -> Settings:
     """The simplest settings that train as the cell's choice does."""
     if study.contenders[cell.contender].exact:
         return study.base.replace(scheme="exact", sample=choice.sample, batch_size=_batch_size(study, choice))
@@ -167,10 +171,10 @@ def training_of(study: Study, cell: Cell, choice: Choice) -> Settings:
     is_replayed = settings.config().server.waiting.arrivals.rounds is not None  # workers are late together
     if is_replayed or any(np.ptp(work) > 1e-9 for work in rivals):
         return settings
-    return settings_of(study, Cell(LATENCIES[0], False, cell.contender), choice)
+    return settings_of(study, Entry(LATENCIES[0], False, cell.contender), choice)
 
 
-def step_time(study: Study, cell: Cell, choice: Choice) -> float:
+def step_time(study: Study, cell: Entry, choice: Choice) -> float:
     """The mean simulated time of a step."""
     settings, fraction = settings_of(study, cell, choice), _batch_size(study, choice) / study.base.batch_size
     if choice.batch == 1:

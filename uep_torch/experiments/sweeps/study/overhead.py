@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import report
 from ...report import Record
-from .contenders import TARGETS, Cell, Study
+from .contenders import TARGETS, Entry, Study
 from .results import grouped, measure
 
 OVERHEADS = (0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.67, 0.85, 1.0)
@@ -16,7 +16,7 @@ RIVALS = ("mds", "sample with mds")
 def run(study: Study, latency: str, jobs: int) -> list[Record]:
     """Tune both for each overhead, and write `overhead.csv` and `.png`. Returns the rows of the CSV."""
     own = study.overheads[latency]
-    cells = [Cell(latency, True, name, each) for each in sorted({*OVERHEADS, own}) for name in RIVALS]
+    cells = [Entry(latency, True, name, each) for each in sorted({*OVERHEADS, own}) for name in RIVALS]
     rows: list[Record] = []
     for (overhead,), records in grouped(measure(study, cells, jobs), "overhead").items():
         by_rival = list(grouped(records, "contender").values())

@@ -13,7 +13,7 @@ from ... import report
 from ...report import Record
 from ...settings import Settings
 from ..parallel import each, folder_of, run_all
-from .contenders import TARGETS, Cell, Study, settings_of, step_time, training_of
+from .contenders import TARGETS, Entry, Study, settings_of, step_time, training_of
 from .tuning import TUNING_SEED, Tuned, curve_of, place, steps_to, tune
 
 #: The rows of the picture. The tables have all contenders.
@@ -23,7 +23,7 @@ PICTURED = ("wait for all", "mds", "ew", "importance", "a smaller batch with mds
 def run(study: Study, jobs: int) -> list[Record]:
     """Tune, train and write `time-to-accuracy.csv` and `.png`. Returns one record a cell and seed."""
     cells = [
-        Cell(latency, charged, contender, study.overheads.get(latency, 0.0) * charged)
+        Entry(latency, charged, contender, study.overheads.get(latency, 0.0) * charged)
         for latency, charged, contender in itertools.product(study.latencies, study.charges, study.contenders)
     ]
     records = measure(study, cells, jobs)
@@ -32,11 +32,11 @@ def run(study: Study, jobs: int) -> list[Record]:
     return records
 
 
-def measure(study: Study, cells: Sequence[Cell], jobs: int) -> list[Record]:
+def measure(study: Study, cells: Sequence[Entry], jobs: int) -> list[Record]:
     """Tune each cell, and train it with fresh seeds."""
     names = dict.fromkeys(cell.contender for cell in cells)
     by_contender = [[cell for cell in cells if cell.contender == name] for name in names]
-    tuned: dict[Cell, Tuned] = {}
+    tuned: dict[Entry, Tuned] = {}
     for found in each(functools.partial(tune, study), by_contender, jobs, "tuning"):
         tuned.update(found)
     runs = {}
@@ -48,7 +48,7 @@ def measure(study: Study, cells: Sequence[Cell], jobs: int) -> list[Record]:
     return [_record(study, cell, tuned[cell], run) for (cell, _), run in runs.items()]
 
 
-def _record(study: Study, cell: Cell, tuned: Tuned, run: Settings) -> Record:
+def _record(study: Study, cell: Entry, tuned: Tuned, run: Settings) -> Record:
     pace, curve = step_time(study, cell, tuned.choice), curve_of(run)
     times = {f"time_to_{target:.2f}": steps_to(target, curve) * pace for target in TARGETS}
     summary, (kind, _, source) = folder_of(run).read_summary() or {}, cell.latency.partition(":")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...settings import Settings
 from ..parallel import folder_of, placed, run_one
-from .contenders import TARGETS, Cell, Choice, Study, step_time, training_of
+from .contenders import TARGETS, Choice, Entry, Study, step_time, training_of
 
 TUNING_SEED = 0
 #: Rates are this one times a power of two.
@@ -71,13 +71,13 @@ def best_rate(start: float, trial: Callable[[float], Curve]) -> tuple[float, Cur
     return rate, trial(rate)
 
 
-def tune(study: Study, cells: Sequence[Cell]) -> dict[Cell, Tuned]:
+def tune(study: Study, cells: Sequence[Entry]) -> dict[Entry, Tuned]:
     """The best choice and rate for each of one contender's cells. A trial stops once it can win in none."""
-    best: dict[Cell, Tuned] = {}
+    best: dict[Entry, Tuned] = {}
     folder = f"tuning/{cells[0].contender.replace(',', '').replace(' ', '-')}"
     choices = study.contenders[cells[0].contender].choices
     for choice in choices[-1:] if study.quick else choices:
-        alike: dict[Settings, dict[Cell, float]] = {}
+        alike: dict[Settings, dict[Entry, float]] = {}
         for cell in cells:
             alike.setdefault(training_of(study, cell, choice), {})[cell] = step_time(study, cell, choice)
         for training, paces in alike.items():

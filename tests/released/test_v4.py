@@ -1,0 +1,134 @@
+"""What was written against, and stored by, commit a89bdcd. The files in `v4/` were made by that commit."""
+
+import json
+import pkgutil
+import runpy
+import shutil
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import uep_torch as uep
+from tests.forking import forks, launch
+from tests.released.comparing import assert_same, assert_same_metrics
+
+V4 = Path(__file__).with_name("v4")
+PLUGIN = ("--plugin", V4 / "program.py")
+TRACE = "--latency trace:times.csv --charge-work --overhead 0.25"
+KILLED = (
+    "train sums --scheme ew --tmax 6 --charge-work --overhead 0.25 --log-error --epochs 4 --shuffle "
+    "--eval-every 5 --threads 1"
+)
+CYCLIC = (
+    "train mnist --offline --level step --scheme cyclic --quorum 8 --epochs 4 --epoch-steps 10 --threads 1"
+)
+COMPARED = "compare sums --level step --schemes fractional ew --tmax 3 --epochs 1 --targets 1.1 --seeds 0"
+PLOTTED = f"loss --schemes ew fractional {TRACE} --size 18 --trials 3 --deadlines 1 4"
+PICKLED = [
+    "uep_torch.nn.linear.UEPLinear", "uep_torch.observing.Product", "uep_torch.coding.options.Options",
+    "torch.nn.modules.container.Sequential", "torch.nn.modules.activation.Tanh",
+]  # fmt: skip
+
+
+@pytest.fixture
+def program():
+    return runpy.run_path(str(V4 / "program.py"))
+
+
+@pytest.fixture
+def runs():
+    with tarfile.open(V4 / "runs.tar.xz") as archive:
+        archive.extractall(filter="data")
+
+
+@forks
+def test_the_program_gives_the_same_stragglers_gradients_and_weights():
+    (found,) = launch(V4 / "program.py", 0, "main")
+    assert_same(json.loads(json.dumps(found)), json.loads((V4 / "expected.json").read_text()))
+
+
+def test_every_flag_is_still_there(uep_command):
+    for command, flags in json.loads((V4 / "flags.json").read_text()).items():
+        words = uep_command(command, "--help").replace(",", " ").split()
+        assert not set(flags) - set(words), command
+
+
+def test_a_pickled_model_opens_whole_and_trains_as_it_did(program):
+    with torch.serialization.safe_globals([(pkgutil.resolve_name(name), name) for name in PICKLED]):
+        saved = torch.load(V4 / "model.pt")
+    model = saved["model"]
+    assert model[0].config.latency == program["trace"]() and model[0].config.overhead == 0.25
+    assert model[2].weight_grad_config.options == {"factor": 0.5}
+    torch.manual_seed(1)
+    with uep.observe(error=True) as seen, uep.at_step(2):
+        program["losses_of"](model).mean().backward()
+    assert_same(program["facts"](seen), saved["facts"])
+    assert program["facts"](saved["products"]) == saved["facts"]
+
+
+def test_pickled_configs_and_a_trace_open_without_any_allow_list(program):
+    assert torch.load(V4 / "config.pt") == {
+        "cyclic": uep.UEPConfig(scheme="cyclic", options={"stragglers": 2}, quorum=7),
+        "traced": uep.UEPConfig(latency=program["trace"](), charge_work=True, overhead=0.5),
+        "trace": program["trace"](),
+    }
+
+
+def test_pickled_options_open_and_stay_read_only():
+    kind = "uep_torch.coding.options.Options"
+    with torch.serialization.safe_globals([(pkgutil.resolve_name(kind), kind)]):
+        options = torch.load(V4 / "options.pt")
+    assert options == {"stragglers": 2} and hash(options)
+    with pytest.raises(TypeError, match="read-only"):
+        options["stragglers"] = 1
+
+
+@pytest.mark.parametrize("name", ["times.csv", "times.npy"])
+def test_a_saved_trace_opens(program, runs, name):
+    assert uep.Trace.from_file(name) == program["trace"]()
+
+
+def test_a_killed_run_of_a_users_task_resumes_to_the_unbroken_one(runs, uep_command):
+    uep_command(KILLED, *PLUGIN, "--resume")
+    (folder,) = Path("runs/sums").iterdir()
+    assert_same_metrics(folder, ("0_waited", "2_replies", "2_error"), layer="0")
+    header = Path("unbroken.csv").read_text().partition("\n")[0]
+    assert (folder / "metrics.csv").read_text().partition("\n")[0] == header
+
+
+def test_a_killed_run_of_a_gradient_code_resumes(runs, uep_command):
+    printed = uep_command(CYCLIC, "--resume")
+    assert "40 steps" in printed and "coefficients of cyclic have changed" in printed
+    compared = Path("old", "cyclic-quorum8-level-step-epoch-steps10", "seed0")
+    shutil.copytree(next(Path("runs/mnist").iterdir()), compared)
+    printed = uep_command(CYCLIC.replace("train", "compare"), "--seeds 0 --jobs 1 --out old")
+    assert f"{compared} was begun with version 0.4" in printed and len([*Path("old").glob("*/seed0")]) == 1
+    (folder,) = Path("runs/mnist").iterdir()
+    assert json.loads((folder / "summary.json").read_text())["recovered"] == 1
+
+
+def test_a_compare_folder_of_a_users_task_is_read_and_not_run_again(runs, uep_command):
+    def files():
+        return {path: path.read_bytes() for path in Path("runs/compare").glob("*/seed0/*")}
+
+    before, printed = files(), uep_command(COMPARED, *PLUGIN, "--jobs 1")
+    assert files() == before
+    wanted = [line for line in Path("compared.txt").read_text().splitlines() if line.startswith("|")]
+    assert len(wanted) == 4 and set(wanted) <= set(printed.splitlines())
+
+
+def test_the_loss_command_gives_the_stored_values_and_draws_a_pdf(runs, uep_command):
+    def values(folder):
+        rows = [line.split(",") for line in Path(folder, "loss.csv").read_text().splitlines()[1:]]
+        return {tuple(row[:4]): float(row[4]) for row in rows}
+
+    uep_command(PLOTTED, *PLUGIN, "--out again --format pdf")
+    assert values("again") == pytest.approx(values("runs/loss"), rel=1e-3)
+    assert Path("again/loss.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_flags_of_the_study_run(runs, uep_command):
+    flags = "--also-latency trace:times.csv --only-also --overhead 0.5 --contenders mds"
+    assert "mds" in uep_command("study --offline --quick --jobs 1", flags)

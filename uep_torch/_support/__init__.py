@@ -1,0 +1,1 @@
+"""Helpers that the features share. Nothing here is public."""

@@ -1,0 +1,170 @@
+"""The server of a config: a scheme and a waiting rule, which together say who replies and when."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..latency.arrivals import Arrivals
+from ..latency.waiting import WaitingRule
+from .coder import Coder, make_coder
+from .plan import Plan, Shape, working_dtype
+from .scheme import Scheme
+from .scheme_settings import SchemeSettings
+
+#: The factor on the time of each entry of `Coder.work`, or None if work is not charged.
+Work = tuple[float, ...] | None
+
+
+def coder_for(kind: type[Scheme], settings: SchemeSettings, arrivals: Arrivals, deadline: float) -> Coder:
+    """A new scheme in its coder. One that assigns the workers is told their chances."""
+    if kind.assigns_workers:
+        chances = arrivals.chances(deadline, np.ones(1))[:, 0]
+        settings = dataclasses.replace(settings, reply_chances=tuple(chances.tolist()))
+    return make_coder(kind(settings))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Server:
+    """Built once for a config, and shared by all its products.
+
+    Attributes:
+        sampled: The fraction of a whole product that this server's products are.
+        key: Equal for the servers of equal configs, whatever their backends.
+    """
+
+    coder: Coder
+    waiting: WaitingRule
+    charge_work: bool
+    overhead: float
+    sampled: float
+    rescale: bool
+    device: torch.device | str | None
+    key: Hashable
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.coder.scheme
+
+    def with_deadline(self, deadline: float) -> Server:
+        """A scheme that assigns the workers is built anew, so use the new server's plans and coder."""
+        arrivals, coder = self.waiting.arrivals, self.coder
+        if self.scheme.assigns_workers and deadline != self.waiting.deadline:
+            coder = coder_for(type(self.scheme), coder.settings, arrivals, deadline)
+        return dataclasses.replace(
+            self, coder=coder, waiting=WaitingRule(arrivals, deadline, self.waiting.quorum)
+        )
+
+    def plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype, step: int | None = None) -> Plan:
+        """The plan of a product whose operands have this dtype. `step` is its round of a trace."""
+        plan = self.coder.draw_plan(seed, kind, shape, working_dtype(dtype))
+        if step is None or self.waiting.arrivals.rounds is None:
+            return plan
+        return dataclasses.replace(plan, draws=plan.draws._replace(round=step))
+
+    def trial_plan(self, seed: int, dtype: torch.dtype, step: int | None = None) -> Plan:
+        """The plan of a product that is simulated only to estimate what is recovered."""
+        return self.coder.for_estimates(self.plan(seed, "matmul", (self.coder.blocks,) * 3, dtype, step))
+
+    @functools.cached_property
+    def known_gains(self) -> dict[Hashable, np.ndarray | None]:
+        """The cache of `chances.gains`. It is kept here, so that it ends with its config."""
+        return {}
+
+    @functools.cached_property
+    def _work(self) -> Any:
+        def of_whole_product(shape: Shape | None, kind: str) -> tuple[float, ...]:
+            work = self.coder.work(shape, kind)
+            return tuple([self.overhead + (1 - self.overhead) * each * self.sampled for each in work])
+
+        return functools.lru_cache(256)(of_whole_product)
+
+    @functools.cached_property
+    def _with_sampled(self) -> Any:
+        return functools.lru_cache(256)(lambda sampled: dataclasses.replace(self, sampled=sampled))
+
+    def for_sample(self, sampled: float) -> Server:
+        """The server for a product of which this fraction was kept, since rounding alters the config's."""
+        return self if sampled == self.sampled or not self.charge_work else self._with_sampled(sampled)
+
+    def work(self, shape: Shape | None, kind: str = "matmul") -> Work:
+        """What tasks are charged, in blocks of the whole product. No shape means one that divides evenly."""
+        return self._work(shape, kind) if self.charge_work and self.coder.workers else None
+
+    def _task_work(self, plan: Plan, work: Work) -> Sequence[float] | None:
+        return None if work is None else self.coder.task_work(work, plan)
+
+    def times(self, plan: Plan, work: Work) -> np.ndarray:
+        """(workers,) when each simulated task replies; `inf` if it fails."""
+        return self.waiting.arrivals.times(plan.draws, self._task_work(plan, work))
+
+    def replies(self, plan: Plan, work: Work) -> list[int]:
+        """The simulated tasks whose replies count."""
+        return self.waiting.replies(plan.draws, work and self.coder.task_work(work, plan))
+
+    def enough(self, plan: Plan, replies: list[int]) -> bool:
+        """Whether these replies leave nothing to wait for."""
+        return self.coder.recover(replies, plan).share == 1
+
+    def stops_at(self, plan: Plan, replies: list[int]) -> bool:
+        """Whether these replies end the wait."""
+        return len(replies) >= self.waiting.quorum or (self.coder.ends_early and self.enough(plan, replies))
+
+    def arrival_order(self, plan: Plan, work: Work) -> list[int]:
+        """All simulated tasks, from the first to reply to the last. Ties are broken at random."""
+        return np.lexsort((np.array(plan.draws.time), self.times(plan, work))).tolist()
+
+    def arrivals(self, plan: Plan, replies: list[int]) -> dict[int, float]:
+        """The times of these simulated replies, in their order."""
+        times = self.times(plan, self.work(plan.shape, plan.kind)).tolist()
+        return {
+            task: times[task]
+            for task in sorted(replies, key=lambda task: (times[task], plan.draws.time[task]))
+        }
+
+    def first_enough(self, plan: Plan, order: list[int]) -> int:
+        """How many of these replies it takes until they are enough, or their number if they never are."""
+
+        def enough(count: int) -> bool:
+            return self.enough(plan, sorted(order[:count]))
+
+        least = self.coder.least_replies  # this many usually are enough
+        if least >= len(order) or enough(least):
+            return min(least, len(order))
+        if self.coder.is_monotone:
+            return bisect.bisect_left(range(len(order)), True, least + 1, key=enough)
+        return next(filter(enough, range(least + 1, len(order))), len(order))
+
+    def wait(self, plan: Plan, work: Work, replies: list[int], share: float) -> tuple[float, int]:
+        """When the wait for these simulated replies ends, and how many of them are in by then.
+
+        Args:
+            share: The fraction of the product that they recover.
+        """
+        if not self.coder.workers:
+            return 0.0, 0
+        if share < 1 or not self.coder.ends_early:
+            return self.waiting.time_without_enough(replies, lambda: self.times(plan, work)), len(replies)
+        times = self.arrivals(plan, replies)
+        needed = self.first_enough(plan, list(times))
+        return list(times.values())[needed - 1], needed
+
+    @property
+    def surely_exact(self) -> bool:
+        """Whether every simulated product is exact, whatever the draw."""
+        if self.coder.workers and self.waiting.deadline < math.inf:
+            return False
+        if self.waiting.quorum < self.coder.workers:  # the first replies may be ill-conditioned
+            return False
+        return self._exact_from(self.waiting.arrivals.sure_replies)
+
+    @functools.cached_property
+    def _exact_from(self) -> Any:
+        return functools.cache(self.coder.surely_exact)

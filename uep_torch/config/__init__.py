@@ -1,0 +1,250 @@
+"""`UEPConfig`: how a product is cut, coded, waited for and executed."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+
+from .._support.checks import plain, refuse
+from ..backends import Backend, DaskBackend, resolve
+from ..coding.bias import require_unbiased
+from ..coding.coder import Coder
+from ..coding.options import Options
+from ..coding.scheme_settings import CODE_FIELDS
+from ..coding.server import Server, coder_for
+from ..latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace
+from ..latency.arrivals import Arrivals
+from ..latency.base import from_fields
+from ..latency.waiting import WaitingRule
+from ..registry import SCHEMES, mistaken_for_built_in
+from . import rules
+
+#: Version 2 added `quorum`, 3 `sample` and `options`, 4 `overhead`, and 5 the norm `none`.
+#: A missing field takes its default.
+FORMAT_VERSION = 5
+
+
+class _NotGiven(float):
+    """A default value that can be told apart from the same number passed explicitly."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UEPConfig:
+    """The settings of a coded matrix product: how it is cut into blocks, coded, waited for and executed.
+
+    A product is cut into K blocks, and coded as one task for each of W workers. A config is frozen, and is
+    checked when it is built. Vary one with `dataclasses.replace`. That passes every field on, so if you add
+    a `quorum` that way, also give `tmax=inf` to drop the old deadline.
+
+    With a built-in latency model, a checkpoint that holds a config loads under `torch.load`'s default
+    `weights_only=True`, once `uep_torch` is imported.
+
+    Args:
+        scheme: `exact`, `uncoded`, `repetition`, `mds`, `now`, `ew`, `matdot`, `weighted`,
+            `importance`, `cyclic`, `fractional`, or a name given to `register_scheme`.
+        options: Values for the parameters that the scheme declares in its `default_options`.
+        sample: The fraction of the batch to keep, above 0 and at most 1. The product is first shrunk to that
+            fraction without bias, and the scheme then codes the smaller product.
+        partition: `rxc` cuts the result into tiles. `cxr` cuts the inner dimension into slices.
+        tmax: The deadline, from 0 to `inf`, in the latency's units. If it is not given, it is 0.5, or `inf`
+            with a `quorum`.
+        quorum: Also stop waiting once this many replies are in. At most W.
+        workers: W, at most 4,096. None means the scheme's default.
+        grid: The numbers of tile rows and tile columns. For `rxc`, K is their product, at most 1,024.
+        class_sizes: The number of blocks in each class, most important first. For `cxr`, K is their sum.
+        window_probs: The probability that a task draws each class's window, for `now` and `ew`.
+        class_shares: The fraction of the inner dimension in each class, for `cxr`. None means equal ones.
+        norm: The norm by which rows and columns are ranked, for `now` and `ew`: `l1` or `l2`. With `none`
+            they keep their order, so the first ones are protected most.
+        latency: The distribution F of the time that a worker takes, or a `Trace`.
+        omega: Scales time, so that a worker replies by t with probability F(omega·t). None means K / W, or
+            1 for measured times and for a `GradientCode`.
+        slowdowns: A factor on the time of each slow worker, with `inf` for a dead one. The others have 1.
+        charge_work: Make a task's time proportional to its multiply-adds. A task that does 1/K of the whole
+            product then takes the latency's time.
+        overhead: Under `charge_work`, the fraction c of that time that does not shrink with the work. A task
+            of x blocks' work takes c + (1 − c)·x times its draw.
+        encoding: `stacked` has a worker combine products of blocks. `factored` has it multiply two
+            combinations, which is less work (`rxc` only).
+        rescale: Divide each recovered block by its probability of recovery, to remove the bias.
+        grad_threshold: Zero the entries of an incoming gradient whose size is at most this.
+        value_threshold: The same for weights, inputs and both operands of `matmul`.
+        backend: `simulated` multiplies only what would be recovered. `coded` builds, multiplies and decodes
+            real tasks in this process. A `DaskBackend` sends them to a cluster.
+        device: Where tasks are multiplied. None means the operands' device, to which results always return.
+
+    Raises:
+        ValueError: Some settings are invalid. The one error lists every problem.
+
+    Examples:
+        >>> import uep_torch as uep
+        >>> import dataclasses
+        >>> config = uep.UEPConfig(scheme="mds", encoding="factored", quorum=9)
+        >>> config.tmax
+        inf
+        >>> dataclasses.replace(config, sample=0.25).sample
+        0.25
+    """
+
+    scheme: str = "ew"
+    options: Mapping[str, Any] = Options()
+    sample: float = 1.0
+    partition: str = "rxc"
+    tmax: float = _NotGiven(0.5)
+    quorum: int | None = None
+    workers: int | None = None
+    grid: tuple[int, int] = (3, 3)
+    class_sizes: tuple[int, ...] = (1, 2, 6)
+    window_probs: tuple[float, ...] = (0.45, 0.35, 0.20)
+    class_shares: tuple[float, ...] | None = None
+    norm: str = "l1"
+    latency: Latency = Exponential(rate=0.5)  # noqa: RUF009 - frozen
+    omega: float | None = None
+    slowdowns: tuple[float, ...] = ()
+    charge_work: bool = False
+    overhead: float = 0.0
+    encoding: str = "stacked"
+    rescale: bool = False
+    grad_threshold: float = 0.0
+    value_threshold: float = 0.0
+    backend: str | Backend = "simulated"
+    device: torch.device | str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.tmax, _NotGiven):
+            object.__setattr__(self, "tmax", float(self.tmax) if self.quorum is None else math.inf)
+        for name in ("scheme", "partition", "norm", "encoding", "backend"):
+            if isinstance(value := getattr(self, name), str):
+                object.__setattr__(self, name, value.strip().lower())
+        for name in ("grid", "class_sizes", "window_probs", "class_shares", "slowdowns"):
+            value = getattr(self, name)
+            value = value.tolist() if hasattr(value, "tolist") else value
+            if isinstance(value, Iterable) and not isinstance(value, str):
+                value = tuple(value)
+            object.__setattr__(self, name, value)
+        if isinstance(self.options, Mapping):
+            object.__setattr__(self, "options", Options({k: plain(v) for k, v in self.options.items()}))
+        if isinstance(self.latency, dict):  # as `dataclasses.asdict` leaves it
+            object.__setattr__(self, "latency", from_fields(self.latency) or self.latency)
+        refuse("UEPConfig", rules.problems(self))
+        vars(self).setdefault("_scheme_class", SCHEMES[self.scheme])  # the name may be registered again
+        if vars(self)["_scheme_class"]._is_built_at_once:
+            self._coding  # noqa: B018 - it raises if the code is unusable
+
+    @functools.cached_property
+    def _coding(self) -> tuple[Coder, Arrivals]:
+        kind = vars(self)["_scheme_class"]
+        settings = kind._settings_for({"name": self.scheme, **{n: getattr(self, n) for n in CODE_FIELDS}})
+        workers, assigned = settings.workers, kind.assigns_workers or kind._keeps_workers
+        omega = self.omega or (1.0 if self.latency.measured or not workers else settings.blocks / workers)
+        arrivals = Arrivals(
+            self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns, assigned=assigned
+        )
+        return coder_for(kind, settings, arrivals, self.tmax), arrivals
+
+    @functools.cached_property
+    def server(self) -> Server:
+        """The scheme and the waiting rule that the fields describe. It is for the library's own use."""
+        self.require_products()
+        coder, arrivals = self._coding
+        if self.rescale:
+            require_unbiased(coder)
+        return Server(
+            coder=coder,
+            waiting=WaitingRule(arrivals, self.tmax, self.quorum),
+            charge_work=self.charge_work,
+            overhead=self.overhead,
+            sampled=self.sample,
+            rescale=self.rescale or coder.scheme._always_rescaled,
+            device=self.device,
+            key=(type(coder.scheme), *(value for name, value in self._fields().items() if name != "backend")),
+        )
+
+    @functools.cached_property
+    def runner(self) -> Backend:
+        """The object that `backend` and `device` stand for. It is for the library's own use."""
+        return resolve(self.backend, self.device, self.server.scheme.workers)
+
+    @functools.cached_property
+    def on_inner_dimension(self) -> UEPConfig:
+        """The same config with the partition `cxr`, as `coded_mean` uses it. For the library's own use."""
+        if vars(self)["_scheme_class"].fixed_partition == "cxr":
+            return self
+        return self._with_same_scheme({**self._fields(), "partition": "cxr"})
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _with_same_scheme(self, fields: dict[str, Any]) -> UEPConfig:
+        """A config with these fields and this one's scheme, even if its name was registered again."""
+        twin = object.__new__(type(self))
+        vars(twin).update(fields, _scheme_class=vars(self)["_scheme_class"])
+        twin.__post_init__()
+        return twin
+
+    def __copy__(self) -> UEPConfig:
+        return self._with_same_scheme(self._fields())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> UEPConfig:
+        return self._with_same_scheme(copy.deepcopy(self._fields(), memo))
+
+    def require_products(self) -> None:
+        """Raise if only `coded_mean` can use this config. It is for the library's own use."""
+        if rules.is_for_examples_only(self, vars(self)["_scheme_class"]):
+            raise ValueError(
+                f"class_sizes {self.class_sizes} add up to {sum(self.class_sizes)} blocks, but the grid "
+                f"{self.grid} has {math.prod(self.grid)}. Only coded_mean ignores the grid; for a product, "
+                "change it or set partition='cxr'"
+            )
+
+    @property
+    def lossless(self) -> bool:
+        """Whether every product is exact, whatever the draw. It is for the library's own use."""
+        if self.sample < 1 or self.grad_threshold or self.value_threshold:
+            return False
+        return not self.runner.has_real_workers and self.server.surely_exact
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {name: plain(value) for name, value in self._fields().items()}
+        return {"format_version": FORMAT_VERSION, **fields, "options": dict(self.options)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = dict(state)
+        if (version := fields.pop("format_version")) > FORMAT_VERSION:
+            raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
+        refuse("UEPConfig", filter(None, [mistaken_for_built_in(fields["scheme"], version)]))
+        UEPConfig.__init__(self, **fields)
+
+
+# These hold settings and run no code, so `torch.load` may build them under `weights_only=True`. They are
+# given with their paths, or a user's own `safe_globals([UEPConfig])` would remove them as its block ends.
+torch.serialization.add_safe_globals(
+    [
+        (kind, f"{kind.__module__}.{kind.__qualname__}")
+        for kind in (
+            UEPConfig,
+            Options,
+            Exponential,
+            ShiftedExponential,
+            Pareto,
+            Empirical,
+            Trace,
+            DaskBackend,
+        )
+    ]
+)
+
+
+def config_or_default(config: UEPConfig | None) -> UEPConfig:
+    """The config itself, or the default one for None."""
+    if config is None:
+        return UEPConfig()
+    if not isinstance(config, UEPConfig):
+        raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
+    return config

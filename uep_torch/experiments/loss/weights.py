@@ -1,0 +1,84 @@
+"""`uep loss --level step`: the error of the examples' weights, where no matrices are needed."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...analysis.measuring import trial_losses
+from ...analysis.waits import read_waits
+from ...backends.in_process import simulate_outcome
+from ...coding.coder import Coder, reply_counts
+from ...coding.plan import Outcome
+from ...config import UEPConfig
+from ...gradient_coding import KIND, example_weights
+from ...product import prepare
+from ...sampling import Sample
+from .costs import Costs
+from .curves import Curve, as_curves
+
+#: Examples in each part, so that `sample` and the schemes that cut by class have some to choose from.
+_IN_A_PART = 24
+
+
+def operands(config: UEPConfig) -> tuple[Tensor, Tensor]:
+    """Those of `coded_mean` for a batch of equally important examples, whose parts are equal."""
+    ones = torch.ones(_IN_A_PART * config.server.scheme.blocks, 1, dtype=torch.float64)
+    return ones.t(), ones
+
+
+def measure_costs(config: UEPConfig, trials: int) -> Costs:
+    """The traffic depends on the model, and is left out."""
+    if not config.server.coder.workers:
+        return Costs(0, 0.0, None, None, 0.0)
+    work, needed = [], []
+    for seed in range(trials):
+        sample, server, plan = prepare(*operands(config), config, seed=seed, kind=KIND)
+        tasks = (coder := server.coder).task_work(coder.work(plan.shape, KIND), plan)
+        work.append(np.mean(tasks) * sample.fraction / coder.settings.blocks)
+        needed.append(simulate_outcome(server, plan).needed or 0)
+    return Costs(coder.workers, float(np.mean(work)), None, None, float(np.mean(needed)))
+
+
+def measure_curves(
+    config: UEPConfig,
+    *,
+    counts: Sequence[int],
+    deadlines: Sequence[float],
+    trials: int,
+    after_each: Callable[[], object],
+) -> tuple[Curve, Curve]:
+    """The weights' mean squared error against the number of replies, and against the deadline."""
+    waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
+    losses = trial_losses(
+        *operands(config), config, waits, trials, after_each, KIND, functools.partial(_error, config)
+    )
+    return as_curves(losses, counts, deadlines, *_closed_forms(config, counts, deadlines))
+
+
+def _error(config: UEPConfig, sample: Sample, coder: Coder, outcome: Outcome) -> float:
+    return float((example_weights(sample, config, coder, outcome) - 1).square().mean())
+
+
+def _closed_forms(
+    config: UEPConfig, counts: Sequence[int], deadlines: Sequence[float]
+) -> list[np.ndarray | None]:
+    """They hold if every set of replies is as likely as any other of its size."""
+    server = config.server
+    errors = getattr(server.scheme, "_expected_errors", lambda: None)()
+    arrivals, work = server.waiting.arrivals, np.array(server.work(None) or [1.0])
+    if (
+        errors is None
+        or config.sample < 1
+        or config.rescale
+        or not arrivals.alike
+        or arrivals.rounds is not None
+    ):
+        return [None, None]
+    on_time = [arrivals.chances(deadline, work[:1])[:, 0] for deadline in deadlines]
+    by_deadline = np.array([reply_counts(server.waiting, each) @ errors for each in on_time])
+    return [errors[np.minimum(counts, server.waiting.quorum)], by_deadline]

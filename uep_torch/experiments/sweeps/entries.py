@@ -1,0 +1,94 @@
+"""An entry of `--schemes` with settings of its own: `ew:tmax=1,label=Mine`, or a table in TOML."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..._support.checks import unknown
+from ...coding.options import Options
+from ...registry import SCHEMES
+from .. import scheme_options, settings_file
+from ..errors import UserError
+from ..settings_file import FIELDS
+
+#: These say what is trained on, and where, so they have one value.
+NOT_SWEPT = ("task", "data_dir", "offline", "warm_start", "scheduler", "run_dir", "resume")
+_TRUTH = {"true": True, "false": False}
+
+
+class SchemeEntry(NamedTuple):
+    """A scheme, with the settings and options that win over the command's."""
+
+    scheme: str
+    settings: Options = Options()
+    options: Options = Options()
+    label: str | None = None
+
+
+def as_entry(each: str | SchemeEntry) -> SchemeEntry:
+    return SchemeEntry(each) if isinstance(each, str) else each
+
+
+def has_settings(typed: Any) -> bool:
+    return isinstance(typed, Mapping) or (isinstance(typed, str) and ":" in typed)
+
+
+def parse(typed: str | Mapping[str, Any], folder: Path) -> SchemeEntry:
+    """An entry as a user typed it. A path is found from `folder`."""
+    try:
+        return _from_pairs(_pairs(typed) if isinstance(typed, str) else list(typed.items()), folder)
+    except ValueError as error:
+        raise UserError(f"invalid contender {typed!r}: {error}") from None
+
+
+def _pairs(text: str) -> list[tuple[str, Any]]:
+    scheme, _, rest = text.partition(":")
+    if "," in scheme:
+        raise ValueError("its settings would be for one scheme only; put spaces between the schemes")
+    pairs: list[tuple[str, Any]] = [("scheme", scheme)]
+    for key, equals, value in (part.partition("=") for part in rest.split(",")):
+        if not (key.strip() and equals and value.strip()):
+            raise ValueError(
+                "write SCHEME:KEY=VALUE,KEY=VALUE, as in ew:tmax=1,rescale=true. For a value with a comma, "
+                "write the contender as a table in a --config file"
+            )
+        pairs.append((key, value.strip()))
+    return pairs
+
+
+def _from_pairs(pairs: list[tuple[str, Any]], folder: Path) -> SchemeEntry:
+    settings, options = dict[str, Any](), dict[str, Any]()
+    for key, value in pairs:
+        name = key.strip().lower().replace("-", "_")
+        table, name = (settings, name) if name in (*FIELDS, "label") else (options, key.strip())
+        if name in table:
+            raise ValueError(f"it gives {name} twice; keep one, and add a contender for the other value")
+        table[name] = value
+    if "scheme" not in settings:
+        raise ValueError('it names no scheme; add one, as in scheme = "ew"')
+    if not isinstance(label := settings.pop("label", None), str | None) or label == "":
+        raise ValueError("its label must be text")
+    found = {name: _setting(name, value, folder) for name, value in settings.items()}
+    scheme, options = found.pop("scheme"), scheme_options.one_of_each({**found.pop("options", {}), **options})
+    declared = SCHEMES[scheme].default_options if scheme in SCHEMES else options  # else the scheme is blamed
+    for name in options.keys() - declared.keys():
+        problem = unknown("key", name, [*FIELDS, "label", *declared], list_choices=False)
+        raise ValueError(f"{problem}; a key is a setting, label, or an option of {scheme}")
+    return SchemeEntry(scheme, Options(found), options, label)
+
+
+def _setting(name: str, value: Any, folder: Path) -> Any:
+    if name in ("seed", *NOT_SWEPT):
+        raise ValueError(f"{name} must be the same for all contenders; give it as a flag")
+    kind, many = settings_file.field_type(name)
+    if many and not isinstance(value, list):
+        raise ValueError(f"{name} is a list; write the contender as a table in a --config file")
+    if isinstance(value, list) and (not many or any(isinstance(each, list) for each in value)):
+        raise ValueError(f"it gives {name} several values; write a contender for each")
+    if value == "none" and FIELDS[name].default is None:
+        return None
+    return settings_file.convert(
+        name, _TRUTH.get(str(value).lower(), value) if kind is bool else value, folder
+    )

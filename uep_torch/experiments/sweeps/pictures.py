@@ -1,0 +1,153 @@
+"""The pictures of a comparison."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..._support.checks import is_number
+from .. import naming, report
+from ..errors import UserError
+from ..report import Record
+from ..training.run_folder import Row
+from .grid import Cell
+from .tables import held_out, sound, values_of
+
+SMOOTHING = 50
+_LARGEST = 1e100
+
+
+def plot(
+    cells: Sequence[Cell],
+    logs: Sequence[list[list[Row]]],
+    what: str = "accuracy",
+    diverged: Sequence[list[bool]] = (),
+) -> Figure:
+    """The accuracy or the loss against steps and against simulated time, from each cell's rows by seed.
+
+    Args:
+        diverged: Which of each cell's seeds did. They are left out, unless all did.
+    """
+    figure, (by_step, by_time) = report.panels(2, 2)
+    figure.set_size_inches(10, 5)
+    by_step.set(xlabel="step", ylabel=f"training {what}, last {SMOOTHING} steps")
+    by_time.set(xlabel="simulated time", ylabel=held_out(cells[0].first, what).replace("_", " "))
+    labels, common = _labels(cells)
+    styles = report.styles([cell.first.scheme for cell in cells])
+    for cell, by_seed, label, style, lost in itertools.zip_longest(cells, logs, labels, styles, diverged):
+        if lost and any(lost):
+            label += f" ({sum(lost)} of {len(lost)} seeds diverged)"
+            by_seed = [rows for rows, is_lost in zip(by_seed, lost, strict=True) if not is_lost] or by_seed
+        _draw(by_step, [_curve(rows, "step", f"train_{what}", SMOOTHING) for rows in by_seed], style, label)
+        tested = [_curve(rows, "simulated_time", held_out(cell.first, what)) for rows in by_seed]
+        if cell.first.waits:
+            _draw(by_time, tested, style)
+        elif last := [curve[-1, 1] for curve in tested if len(curve)]:
+            by_time.axhline(np.mean(last), color=style["color"], linestyle=style["linestyle"], lw=1)
+    if not all(cell.first.waits for cell in cells):
+        note = f"Horizontal line: the final {what} of exact, which has\nno workers and so no simulated time"
+        by_time.set_title(note, fontsize="small")
+    if 0 < by_time.dataLim.x1 < math.inf and any(cell.first.waits for cell in cells):
+        report.log_time(by_time)
+    seeds = max(map(len, logs))
+    spread = f"Means of {seeds} seeds; bands are ± one standard deviation." if seeds > 1 else "One seed."
+    report.set_title(figure, spread, common and f"Common settings: {common}")
+    return figure
+
+
+def _labels(cells: Sequence[Cell]) -> tuple[list[str], str]:
+    """The legend's labels, and the settings that they leave out. A baseline or a label is kept."""
+    own = [cell for cell in cells if cell.words]
+    short, common = report.legend_labels(
+        [naming.spoken(c.first, c.words) for c in own], [naming.ignored(c.first) for c in own]
+    )
+    by_title = {cell.title: label for cell, label in zip(own, short, strict=True) if not cell.is_labelled}
+    return [by_title.get(cell.title, cell.title) for cell in cells], common
+
+
+def _draw(axes: Any, curves: list[np.ndarray], style: dict[str, Any], label: str = "") -> None:
+    """The mean of the seeds that got to each point, in a band of one standard deviation."""
+    points = np.ma.masked_all((len(curves), max(map(len, curves)), 2))
+    for own, curve in zip(points, curves, strict=True):
+        own[: len(curve)] = curve
+    (x, mean), deviation = points.mean(0).T, points[..., 1].std(0, ddof=1)
+    axes.plot(x, mean, label=report.in_legend(label), markevery=max(1, len(x) // 6), markersize=4, **style)
+    if len(curves) > 1:
+        axes.fill_between(x, mean - deviation, mean + deviation, color=style["color"], alpha=0.15, lw=0)
+
+
+def _curve(rows: list[Row], x: str, y: str, smoothing: int = 1) -> np.ndarray:
+    """(points, 2) without those that are too large to draw."""
+    points = np.array([(row[x], row[y]) for row in rows if y in row]).reshape(-1, 2)
+    points = points[(np.abs(points) < _LARGEST).all(1)]
+    return np.stack([points[:, 0], report.smooth(points[:, 1], smoothing)], 1)
+
+
+def require_swept_number(cells: Sequence[Cell], name: str) -> None:
+    """Refuse an `--against` that has nothing to draw."""
+    values = [values_of(cell.first) for cell in cells]
+    names = dict.fromkeys(name for each in values for name in each)
+    swept = [name for name in names if len({each[name] for each in values if _is_finite(each.get(name))}) > 1]
+    if name not in swept:
+        choices = (
+            f"choose from {', '.join(swept)}" if swept else "give one several values, as in --tmax 0.5 1 2"
+        )
+        raise UserError(
+            f"--against needs a setting or an option that has several numbers, and {name} has not; {choices}"
+        )
+
+
+def plot_against(cells: Sequence[Cell], records: Sequence[list[Record]], what: str, name: str) -> Figure:
+    """The final accuracy or loss against a setting. Cells that differ in nothing else make one line."""
+    lines: dict[str, list[tuple[Cell, Any, list[float]]]] = {}
+    for cell, seeds in zip(cells, records, strict=True):
+        x, column = values_of(cell.first).get(name), held_out(cell.first, what)
+        # Which of the other settings are ignored may depend on this one, so all of them count.
+        others = {**values_of(cell.first, ignored=True), name: _is_finite(x) or x}
+        label = cell.is_labelled and _without(cell, name, _is_finite(x)).title
+        line = lines.setdefault(repr([others, label]), [])
+        line.append((cell, x, [seed[column] for seed in sound(seeds)]))
+    figure, (axes,) = report.panels(1, 1)
+    figure.set_size_inches(7, 5)
+    labels, common = _labels([_without(line[0][0], name, _is_finite(line[0][1])) for line in lines.values()])
+    styles = report.styles([line[0][0].first.scheme for line in lines.values()])
+    for line, label, style in zip(lines.values(), map(report.in_legend, labels), styles, strict=True):
+        points = [(x, *report.mean_and_deviation(found)) for _, x, found in line if found]
+        if points and _is_finite(line[0][1]):
+            x, means, deviations = zip(*sorted(points, key=lambda point: point[0]), strict=True)
+            axes.errorbar(x, means, [each or 0 for each in deviations], label=label, capsize=2, **style)
+        elif points:  # it ignores the setting, or has no finite value of it
+            axes.axhline(points[0][1], label=label, color=style["color"], linestyle=style["linestyle"], lw=1)
+    axes.set(xlabel=naming.in_words(name), ylabel=f"final {held_out(cells[0].first, what).replace('_', ' ')}")
+    if 0 < 10 * axes.dataLim.x0 <= axes.dataLim.x1:
+        report.log_time(axes)
+    report.set_title(
+        figure, "Means over the seeds, ± one standard deviation.", common and f"Common settings: {common}"
+    )
+    return figure
+
+
+def _without(cell: Cell, name: str, is_drawn: bool) -> Cell:
+    """The cell, with the setting on the x axis left out of its title and its words."""
+    key = name if hasattr(cell.first, name) else "options"
+    if not is_drawn:
+        return cell
+    phrase = (
+        f"{name} {values_of(cell.first)[name]}"
+        if key == "options"
+        else naming.spoken(cell.first, {key: ""})[key]
+    )
+    words = {**cell.words}
+    if key == "options" and key in words:
+        words[key] = words[key].replace(naming.option_word(name, values_of(cell.first)[name]), "").strip("-")
+    words = {each: word for each, word in words.items() if word and (each != key or key == "options")}
+    return cell._replace(title=cell.title.replace(f", {phrase}", ""), words=words)
+
+
+def _is_finite(value: Any) -> bool:
+    return is_number(value) and math.isfinite(value)
