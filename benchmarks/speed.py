@@ -28,6 +28,8 @@ from uep_torch.kernels import helper
 Shape = tuple[int, int, int]
 WIDE, LARGE, TEN_WIDE = (64, 7200, 512), (1024, 2048, 2048), (640, 7200, 512)
 TINY = (16, 32, 32)
+#: A GPU needs larger layers before arithmetic outweighs launches. These are timed there as well.
+ON_ACCELERATOR = [(16384, width, width) for width in (1024, 2048, 4096, 8192)]
 CONFIGS: dict[str, dict[str, Any]] = {
     "sample=1/4": {"scheme": "exact", "sample": 1 / 4},
     **{f"importance, quorum {q}": {"scheme": "importance", "quorum": q} for q in (1, 3, 5)},
@@ -55,6 +57,7 @@ GRADIENT_CODES: dict[str, dict[str, Any]] = {
     "importance": {"scheme": "importance", "quorum": 3},
 }
 PLAIN = "nn.Linear"
+AT_SCALE = (PLAIN, "sample=1/4", "importance, quorum 1", "ew, rxc", "ew, cxr", "nothing lost, rxc")
 #: The `coded` backend's memory grows with its replies and their windows, so it is measured with these.
 CODED_REPLIES = {"quorum": 9, "tmax": math.inf, "window_probs": (0, 0, 1)}
 
@@ -100,14 +103,12 @@ def mnist_steps(name: str, device: str, steps: int, *, whole_gradients: bool = F
 
 
 def backward_of(
-    name: str, device: str, shape: Shape, **more: Any
+    name: str, device: str, shape: Shape, dtype: torch.dtype = torch.float32, **more: Any
 ) -> Callable[[], Callable[[], tuple[Tensor, ...]]]:
     """Each call makes a forward pass, with fresh stragglers, and returns its backward pass."""
-    layer = prepared(nn.Linear(*shape[1:]), name, device, **more)
-    x, grad = (
-        torch.randn(shape[:2], device=device, requires_grad=True),
-        torch.randn(shape[::2], device=device),
-    )
+    layer = prepared(nn.Linear(*shape[1:]), name, device, **more).to(dtype)
+    x = torch.randn(shape[:2], device=device, dtype=dtype, requires_grad=True)
+    grad = torch.randn(shape[::2], device=device, dtype=dtype)
 
     def forward() -> Callable[[], tuple[Tensor, ...]]:
         output = layer(x)
@@ -116,8 +117,10 @@ def backward_of(
     return forward
 
 
-def backward_passes(name: str, device: str, shape: Shape, passes: int) -> Callable[[], float]:
-    forward = backward_of(name, device, shape)
+def backward_passes(
+    name: str, device: str, shape: Shape, passes: int, dtype: torch.dtype = torch.float32
+) -> Callable[[], float]:
+    forward = backward_of(name, device, shape, dtype)
 
     def one() -> float:
         backward, start = forward(), clock(device)
@@ -173,6 +176,16 @@ def memory(names: Sequence[str], shape: Shape, device: str, draws: int) -> dict[
     }
 
 
+def large_layers(names: Sequence[str], device: str, shapes: Sequence[Shape], rounds: int) -> str:
+    """A table of backward passes by dtype and shape, which shows from what size skipping work pays."""
+    lines = []
+    for dtype, shape in itertools.product((torch.float32, torch.bfloat16), shapes):
+        runs = {name: backward_passes(name, device, shape, 3, dtype) for name in names}
+        title = f"{str(dtype).removeprefix('torch.')}, {'×'.join(map(str, shape))}"
+        lines.append({"backward pass": title, **ratios(runs, rounds)})
+    return report.table(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
@@ -210,6 +223,9 @@ def main() -> None:
         policy_steps,
         sep="\n\n",
     )
+    if device != "cpu":
+        shapes = [TINY] if arguments.quick else ON_ACCELERATOR
+        print(f"\n{large_layers([name for name in names if name in AT_SCALE], device, shapes, rounds)}")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def _run(folder, rank, size, script, name, arguments):
     os._exit(0)
 
 
-def over_tcp():
+def over_tcp(backend="gloo"):
     """Start the process group anew on a `TCPStore`, as under torchrun. A launch begins with a `FileStore`."""
     rank, size = distributed.get_rank(), distributed.get_world_size()
     listener = socket.create_server(("127.0.0.1", 0))
@@ -69,7 +69,7 @@ def over_tcp():
     own = {} if rank else {"is_master": True, "master_listen_fd": listener.detach()}
     listener.close()
     store = distributed.TCPStore("127.0.0.1", *port, size, **own)
-    distributed.init_process_group("gloo", store=store, rank=rank, world_size=size)
+    distributed.init_process_group(backend, store=store, rank=rank, world_size=size)
     return store
 
 

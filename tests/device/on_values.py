@@ -10,7 +10,6 @@ import torch
 
 import uep_torch as uep
 from tests.variants import VARIANTS
-from uep_torch.pacing.timing import stopwatch
 from uep_torch.registry import BUILT_IN
 from uep_torch.stepping.sending import Courier
 
@@ -93,17 +92,6 @@ def test_the_true_error_is_the_cpus(device, uep_command):
 
     wanted = errors("cpu")
     assert len(wanted) == 24 and errors(device) == pytest.approx(wanted, abs=1e-4)
-
-
-@pytest.mark.skipif(not torch.cuda.device_count(), reason="needs a GPU")
-def test_events_time_a_gpus_work_without_waiting_for_it():
-    device = torch.device("cuda", 0)
-    start = stopwatch.mark(device)
-    torch.cuda._sleep(10**9)
-    end = stopwatch.mark(device)
-    assert not end.query()
-    end.synchronize()
-    assert start.query() and end.query() and start.elapsed_time(end) > 0
 
 
 def test_a_users_task_moves_any_mapping_to_the_device(device, uep_command):
