@@ -71,7 +71,8 @@ class Machine(NamedTuple):
 
 
 def device_tests(machine: Machine) -> Part:
-    files = [f"tests/device/{path.name}" for path in sorted((ROOT / "tests/device").glob("on_*.py"))]
+    names = ["values", "costs"] if machine.device == STAND_IN else ["values", "cuda", "ranks"]
+    files = [f"tests/device/on_{name}.py" for name in names]
     return machine.run("tests", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *files)
 
 

@@ -25,7 +25,7 @@ def test_the_gpu_command_passes_on_the_stand_in_with_no_optional_package(monkeyp
     monkeypatch.setattr(gpu, "LIMITS", dict.fromkeys(gpu.LIMITS, 600))
     status, report = gpu.main(["--stand-in"]), Path("gpu-report.md").read_text()
     assert status == 0, report
-    assert re.search(r"^\d{3} passed, 1 skipped", report, re.MULTILINE)  # that one needs a real GPU
+    assert re.search(r"^\d{3} passed(, \d+ warnings?)? in", report, re.MULTILINE)  # and none skipped
     assert re.search(r"--product-device sim +\| 12 +\| 12 ", report) and "| ew, rxc " in report
     with pytest.raises(SystemExit, match="choose another --out"):
         gpu.main(["--stand-in"])

@@ -95,37 +95,53 @@ def _wide(table: Table, round: int | None, guesses: list[str]) -> np.ndarray:
     """A row for each round. The workers are the columns, apart from notes and one that labels the rounds."""
     body, names = list(table.rows()), table.names
     corner = body[0][1][0]
-    if not table.header and len(body) > 1 and (not corner or columns.round_and_worker([corner])[0] == 0):
+    if not table.header and len(body) > 1 and (not corner or _names_the_rounds(corner)):
         (_, names), round = body.pop(0), 0  # a header of numbers, after the name of the rounds
     _check_size(len(body) * len(names), table.start)
-    lines, first = [line for line, _ in body], [row[0] for _, row in body]
-    if round is None and len(names) > 1 and layout.holds_text(first) and not layout.names_notes(names[0]):
-        round = 0
-    elif not any(names):
-        round = _without_header(body, guesses)
-    elif round is None and not names[0]:  # pandas' index
-        round = 0
+    if round is None:
+        round = _column_of_labels(names, body, guesses)
     kept = _columns_of_times(names, body, round, guesses)
-    for line, label in zip(lines, first, strict=True):
-        if rows.SUMMARY.fullmatch(label):
-            raise LineError(line, f"{label!r} is a summary, and not a round; delete the row")
-    found = [row[index] for _, row in body for index in kept]
-    times = cells.to_times(found, [line for line in lines for _ in kept], guesses, durations=False)
-    found_table, labels = np.array(times).reshape(len(body), len(kept)), []
+    times, lines, labels = _times_in(body, kept, guesses), [line for line, _ in body], []
     if round is not None:
         labels = [row[round] for _, row in body]
-        found_table = found_table[_in_order(labels, lines, guesses)]
-    if round is not None and columns.round_and_worker([names[round]])[0] == 0:
-        return found_table
+        times = times[_in_order(labels, lines, guesses)]
+        if _names_the_rounds(names[round]):
+            return times
+    return times.T if _is_transposed(labels, [names[index] for index in kept], lines[0], guesses) else times
+
+
+def _names_the_rounds(name: str) -> bool:
+    return columns.round_and_worker([name])[0] == 0
+
+
+def _column_of_labels(names: list[str], body: Body, guesses: list[str]) -> int | None:
+    """0 if the first column labels the rows, though no header calls it the round."""
+    if len(names) > 1 and layout.holds_text([row[0] for _, row in body]) and not layout.names_notes(names[0]):
+        return 0
+    if not any(names):
+        return _without_header(body, guesses)
+    return None if names[0] else 0  # pandas gives its index no name
+
+
+def _times_in(body: Body, kept: list[int], guesses: list[str]) -> np.ndarray:
+    """(rows, kept columns) their times."""
+    for line, row in body:
+        if rows.SUMMARY.fullmatch(row[0]):
+            raise LineError(line, f"{row[0]!r} is a summary, and not a round; delete the row")
+    found = [row[index] for _, row in body for index in kept]
+    times = cells.to_times(found, [line for line, _ in body for _ in kept], guesses, durations=False)
+    return np.array(times).reshape(len(body), len(kept))
+
+
+def _is_transposed(labels: list[str], names: list[str], line: int, guesses: list[str]) -> bool:
+    """Whether the rows' labels are those of workers, or the columns' names those of rounds."""
     remedy = "to be sure, save it with a row for each round, under a header such as round,w0,w1"
-    if (labels and layout.name_workers(labels)) or layout.name_rounds([names[index] for index in kept]):
-        guesses.append(
-            f"line {lines[0]}: each row was read as a worker, and each column as a round; {remedy}"
-        )
-        return found_table.T
+    if (labels and layout.name_workers(labels)) or layout.name_rounds(names):
+        guesses.append(f"line {line}: each row was read as a worker, and each column as a round; {remedy}")
+        return True
     if labels and layout.are_names(labels):
-        guesses.append(f"line {lines[0]}: {labels[0]!r} was read as a round, but may name a worker; {remedy}")
-    return found_table
+        guesses.append(f"line {line}: {labels[0]!r} was read as a round, but may name a worker; {remedy}")
+    return False
 
 
 def _columns_of_times(names: list[str], body: Body, round: int | None, guesses: list[str]) -> list[int]:
