@@ -166,7 +166,7 @@ def memory(names: Sequence[str], shape: Shape, device: str, draws: int) -> dict[
     """The worst peak of several draws, over the plain layer's."""
     peaks = {}
     for name in names:
-        more = CODED_REPLIES if CONFIGS.get(name, {}).get("backend") == "coded" else {}
+        more: dict[str, Any] = CODED_REPLIES if CONFIGS.get(name, {}).get("backend") == "coded" else {}
         fixed = name == PLAIN or "tmax" in CONFIGS[name] or bool(more)
         forward = backward_of(name, device, shape, **more)
         peaks[name] = max(peak_bytes(forward(), device) for _ in range(1 if fixed else draws))
