@@ -29,8 +29,8 @@ from uep_torch._support.tables import table
 from uep_torch.kernels import helper
 
 ROOT = Path(__file__).parents[1]
-#: The seconds after which a part is stopped, and reported as failed. There are three jobs.
-LIMITS = {"tests": 150, "job": 45, "speed": 170}
+#: The seconds after which a process is stopped, and its part reported as failed, and those for all of them.
+LIMITS = {"tests": 240, "job": 70, "speed": 180, "all": 465}
 #: Rounding changes which rows rank highest, so only a run's first losses can agree closely.
 COMPARED_STEPS, TOLERANCE = 12, 1e-5
 STAND_IN = "sim"
@@ -42,30 +42,32 @@ class Part(NamedTuple):
 
 
 class Machine(NamedTuple):
-    """The device to check, and the flags that shorten the job and the speed table."""
+    """The device to check, the flags that shorten the job and the speed table, and when time is up."""
 
     device: str
     of_job: Sequence[str] = ()
     of_speed: Sequence[str] = ()
+    deadline: float = math.inf
 
     def run(self, limit: str, module: str, *arguments: str) -> Part:
         """Run a module in a process of its own, so that a crash ends only that part."""
         first = "import tests.device.stand_in; " * (self.device == STAND_IN and module != "pytest")
         code = f"{first}import runpy; runpy.run_module({module!r}, run_name='__main__', alter_sys=True)"
         hidden = {"CUDA_VISIBLE_DEVICES": ""} if self.device == STAND_IN else {}
+        seconds = max(0, min(LIMITS[limit], self.deadline - time.monotonic()))
         with tempfile.TemporaryFile("w+", errors="replace") as output:
             try:
                 status = subprocess.run(
                     [sys.executable, "-u", "-c", code, *arguments],
                     cwd=ROOT,
-                    env={**os.environ, **hidden},
+                    env={**os.environ, **hidden, "PYTEST_ADDOPTS": ""},
                     stdout=output,
                     stderr=output,
-                    timeout=LIMITS[limit],
+                    timeout=seconds,
                 ).returncode
                 ending = f"It ended with the status {status}." if status else ""
             except subprocess.TimeoutExpired:
-                ending = f"It was stopped after {LIMITS[limit]} s."
+                ending = f"It was stopped after {seconds:.0f} s."
             output.seek(0)
             return Part(not ending, f"```text\n{output.read().strip()[-20_000:]}\n```\n\n{ending}".strip())
 
@@ -139,9 +141,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.exit(
             "error: PyTorch sees no GPU; install its CUDA build, or add --stand-in to try this without one"
         )
-    machine = Machine("cuda", of_speed=["--rounds", "6"])
+    deadline = time.monotonic() + LIMITS["all"]
+    machine = Machine("cuda", [], ["--rounds", "8"], deadline)
     if arguments.stand_in:
-        machine = Machine(STAND_IN, ["--max-steps", str(COMPARED_STEPS)], ["--quick"])
+        machine = Machine(STAND_IN, ["--max-steps", str(COMPARED_STEPS)], ["--quick"], deadline)
     try:
         report = arguments.out.open("x", encoding="utf-8", buffering=1)
     except OSError as error:

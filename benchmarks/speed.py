@@ -195,6 +195,8 @@ def main() -> None:
     arguments = parser.parse_args()
     device, rounds, names = arguments.device, max(2, arguments.rounds), (PLAIN, *arguments.configs)
     steps, timed, weighed = 60, {WIDE: 10, TEN_WIDE: 2, LARGE: 2}, [WIDE, LARGE]
+    if device != "cpu":  # there a small step is slower, and a large pass much quicker
+        steps, timed = 12, dict.fromkeys(timed, 6)
     if arguments.quick:
         rounds, names, steps, timed, weighed = 2, (PLAIN, "ew, rxc"), 1, {TINY: 1}, [TINY]
     if problem := missing_device(device):

@@ -1,6 +1,7 @@
 """Find a slow rank, and rebalance: `torchrun --standalone --nproc-per-node 2 examples/ddp_keep_pace.py`.
 
 The last rank repeats part of its work, as if it had an older device. It runs on CPUs, or on any GPUs.
+Ranks that share one GPU only take time from each other, so there balancing gains nothing.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """Runs the tests in `on_*.py`, in a process of their own, since a device cannot be removed again."""
 
 import re
+import time
 from pathlib import Path
 
 import pytest
@@ -46,7 +47,8 @@ def test_the_gpu_command_reports_a_part_that_fails_or_hangs_and_goes_on(monkeypa
 
 def test_the_gpu_command_counts_the_losses_that_agree_and_is_bounded_in_time():
     assert gpu.agreeing_steps([1, 2.00001, 3.001, 4], [1, 2, 3, 4]) == 2
-    assert gpu.LIMITS["tests"] + 3 * gpu.LIMITS["job"] + gpu.LIMITS["speed"] < 8 * 60 - 20
+    late = gpu.Machine("cpu", deadline=time.monotonic()).run("tests", "timeit", "import time; time.sleep(60)")
+    assert "stopped after 0 s" in late.text and gpu.LIMITS["all"] < 8 * 60
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")

@@ -14,8 +14,8 @@ from ...nn.operation import INPUT_GRAD, KINDS, WEIGHT_GRAD
 from ...nn.survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
 from .layers import PacedLayer, ShareSource, make_paced
 
-#: On an accelerator, a layer with fewer weights than this computes its exact gradients sooner than it can
-#: launch the kernels that would sample them. It is 4096 × 4096.
+#: On an accelerator, a layer with fewer weights than this gains little from sampling in float32, and loses
+#: in half precision, since launching the kernels takes about as long as exact gradients. It is 4096 × 4096.
 LEAST_WEIGHTS_ON_ACCELERATOR = 1 << 24
 _REMEDY = "Call remove() on the pace, and then uep.keep_pace again."
 
