@@ -169,7 +169,7 @@ def test_a_huge_number_is_refused_in_a_flag_or_a_file(uep_command, name):
     [
         ("a = " + "[" * 5000 + "]" * 5000, "", "nested too deeply"),
         ("lr = " + "[" * 200 + "]" * 200, "", "lr must be a number"),
-        ("lr" + ".a" * 3000 + " = 1", "", "lr must be a number"),
+        ("lr" + ".a" * 3000 + " = 1", "", "lr must be a number|nested too deeply"),  # by Python's version
         ("seed = " + "9" * 5000, "", "too long"),
         ("#" * 1_000_001, "", "limit of 1 MB"),
         ("", "--threads 100000", "threads must be"),
@@ -180,7 +180,7 @@ def test_a_huge_number_is_refused_in_a_flag_or_a_file(uep_command, name):
 def test_an_extreme_input_is_one_line(uep_command, text, flags, message):
     Path("a.toml").write_text(text)
     printed = uep_command(SHORT, "--config a.toml", flags, status=1)
-    assert message in printed and printed.count("\n") == 1 and not Path("runs").exists()
+    assert re.search(message, printed) and printed.count("\n") == 1 and not Path("runs").exists()
 
 
 @pytest.mark.parametrize("victim", ["checkpoint", "metrics", "events", "summary"])

@@ -170,7 +170,7 @@ def test_cifar_is_the_same_from_batches_and_from_a_download(tiny_cifar, server, 
     first = np.random.default_rng(0).integers(256, size=(8, 3072), dtype=np.uint8)
     assert on_disk.train.images.shape == (40, 3, 32, 32)
     assert (on_disk.train.images[:8].flatten(1).numpy() == first).all()
-    torch.testing.assert_close(cifar10.load(None, offline=False).train, on_disk.train)
+    torch.testing.assert_close(vars(cifar10.load(None, offline=False).train), vars(on_disk.train))
 
 
 def test_a_batch_as_python_2_wrote_it_is_read(tiny_cifar):

@@ -2,7 +2,6 @@
 
 import copyreg
 import json
-import pkgutil
 import runpy
 import tarfile
 from pathlib import Path
@@ -12,6 +11,7 @@ import torch
 
 import uep_torch as uep
 from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
+from tests.released.opening import opened
 
 V2 = Path(__file__).with_name("v2")
 KILLED = (
@@ -35,9 +35,7 @@ def program():
 
 @pytest.fixture
 def saved():
-    allowed = [(pkgutil.resolve_name(name), name) for name in PICKLED]
-    with torch.serialization.safe_globals([*allowed, object, copyreg._reconstructor]):
-        return torch.load(V2 / "model.pt")
+    return opened(V2 / "model.pt", PICKLED, [object, copyreg._reconstructor])
 
 
 @pytest.fixture

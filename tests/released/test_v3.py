@@ -2,7 +2,6 @@
 
 import copyreg
 import json
-import pkgutil
 import runpy
 import tarfile
 from pathlib import Path
@@ -13,6 +12,7 @@ import torch
 import uep_torch as uep
 from tests.forking import forks, launch
 from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
+from tests.released.opening import opened
 
 V3 = Path(__file__).with_name("v3")
 PLUGIN = ("--plugin", V3 / "polynomial.py", "--options points=real")
@@ -42,9 +42,7 @@ def program():
 @pytest.fixture
 def saved(program):
     program["register"]()
-    allowed = [(pkgutil.resolve_name(name), name) for name in PICKLED]
-    with torch.serialization.safe_globals([*allowed, object, type, type(None), copyreg._reconstructor]):
-        return torch.load(V3 / "model.pt")
+    return opened(V3 / "model.pt", PICKLED, [object, type, type(None), copyreg._reconstructor])
 
 
 @pytest.fixture
