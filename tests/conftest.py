@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import multiprocessing
 import pickle
 import struct
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import uep_torch as uep
+from tests import forking
 from uep_torch.cli import main
 from uep_torch.experiments import data, plugins, report
 from uep_torch.nn.policy import POLICIES
@@ -86,6 +88,12 @@ def uep_command(capsys):
         return printed.err if status else printed.out
 
     return run
+
+
+@pytest.fixture
+def forked_jobs(monkeypatch):
+    """`--jobs` gets processes that have done the slow imports, and know nothing else of this one."""
+    monkeypatch.setattr(multiprocessing, "get_context", lambda _: forking.CONTEXT)
 
 
 @pytest.fixture

@@ -24,8 +24,8 @@ from torch import distributed
 #: Tests that fork go to one of pytest's workers, so that only it pays for the imports.
 forks = pytest.mark.xdist_group("forks")
 SECONDS = 240
-_context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload([
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload([
     "pytest", "uep_torch", "torch._dynamo", "torch._functorch.aot_autograd", "torch.distributed.fsdp",
     "torch.distributed.tensor.parallel", "accelerate", "lightning", "transformers.trainer",
     "transformers.models.gpt2.modeling_gpt2", "transformers.models.mixtral.modeling_mixtral",
@@ -83,7 +83,7 @@ def die():
 def _launch(script, size, name, arguments):
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         ranks = [
-            _context.Process(target=_run, args=(folder, rank, size, script, name, arguments))
+            CONTEXT.Process(target=_run, args=(folder, rank, size, script, name, arguments))
             for rank in range(max(size, 1))
         ]
         try:

@@ -10,6 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
+from tests.forking import forks
 from uep_torch.experiments import report, settings_file
 from uep_torch.experiments.settings import Settings
 from uep_torch.experiments.sweeps import grid, parallel, pictures, watching
@@ -19,7 +20,8 @@ REST = "lr0.2-epoch-steps20-eval-every5"
 SHORT = "compare --offline --epochs 1 --epoch-steps 20 --eval-every 5 --lr 0.2 --out out"
 
 
-def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, events):
+@forks
+def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, forked_jobs, events):
     axes = "--schemes exact EW --tmax 1 2 --seeds 0,1 --targets 0.2"
     printed = uep_command(SHORT, axes, "--jobs 2")
     summaries = {str(path.parent): path for path in Path("out").rglob("summary.json")}

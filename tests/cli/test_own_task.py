@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.forking import forks
 from uep_torch.tasks import OWN_TASKS
 
 SPIRALS = Path(__file__).parents[2] / "examples" / "spirals.py"
@@ -84,7 +85,8 @@ def test_a_changed_file_is_noticed_and_only_the_flag_loads_it(uep_command, curve
     assert "--plugin FILE.py" in uep_command("compare --config run/config.toml", status=1)
 
 
-def test_a_comparison_with_no_labels_shows_the_loss(uep_command, curve):
+@forks
+def test_a_comparison_with_no_labels_shows_the_loss(uep_command, forked_jobs, curve):
     printed = uep_command(
         "compare",
         curve,

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import uep_torch as uep
+from tests.forking import forks
 from uep_torch.experiments import scheme_options, settings_file
 from uep_torch.registry import SCHEMES
 
@@ -14,7 +15,8 @@ POLYNOMIAL = PARITY.with_name("polynomial.py")
 SHORT = "--offline --epochs 1 --epoch-steps 5 --tmax inf"
 
 
-def test_worker_processes_load_the_plugin_and_an_edited_one_is_not_mixed_in(uep_command):
+@forks
+def test_worker_processes_load_the_plugin_and_an_edited_one_is_not_mixed_in(uep_command, forked_jobs):
     shutil.copy(PARITY, "mine.py")
     command = ("compare --plugin mine.py --schemes exact parity --seeds 0 --jobs 2 --out out", SHORT)
     uep_command(*command)

@@ -11,6 +11,7 @@ import torch
 
 import uep_torch as uep
 from benchmarks import policies as benchmark
+from tests.forking import forks
 from uep_torch.experiments.settings import Settings
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "policies.py"
@@ -129,7 +130,8 @@ def test_a_mistake_gets_one_line_and_no_traceback(uep_command, body, flags, mess
     assert message in uep_command(SHORT, plugin(body), flags, status=1)
 
 
-def test_with_a_policy_no_setting_is_ignored_and_baselines_take_none(uep_command):
+@forks
+def test_with_a_policy_no_setting_is_ignored_and_baselines_take_none(uep_command, forked_jobs):
     flags = plugin("return self.multiply(a, b, uep.UEPConfig(tmax=config.tmax))")
     uep_command(
         "compare --offline --max-steps 1 --seeds 0 --jobs 2 --schemes exact --tmax 0.1 0.2 --baselines", flags
