@@ -75,7 +75,9 @@ class Machine(NamedTuple):
 def device_tests(machine: Machine) -> Part:
     names = ["values", "costs"] if machine.device == STAND_IN else ["values", "cuda", "ranks"]
     files = [f"tests/device/on_{name}.py" for name in names]
-    return machine.run("tests", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *files)
+    flags = "-q --tb=short --disable-warnings --durations=3 -p no:cacheprovider"
+    # A test that hangs shows where, before the part is stopped.
+    return machine.run("tests", "pytest", *flags.split(), "-o", "faulthandler_timeout=90", *files)
 
 
 def main_job(machine: Machine) -> Part:
