@@ -87,18 +87,6 @@ def test_sample_takes_the_same_few_launches_whatever_the_size(backward_of, kind,
     assert not (large.counts["wait"] or has_float64(large))
 
 
-@pytest.mark.parametrize("partition", ["rxc", "cxr"])
-def test_the_launches_of_a_large_layer_do_not_grow_with_its_size(backward_of, monkeypatch, partition):
-    monkeypatch.setattr("uep_torch.kernels.moving.CHUNK", 64)
-
-    def launches(rows):
-        layer = dense(64, partition=partition, tmax=3)
-        torch.manual_seed(0)
-        return backward_of(layer, (rows, 64), dtype=torch.bfloat16).launches
-
-    assert launches(3072) == launches(12288)
-
-
 def test_a_lost_product_of_a_grouped_convolution_takes_one_launch(backward_of):
     def launches(groups):
         layer = uep.UEPConv2d(32, 32, 3, groups=groups, config=uep.UEPConfig(tmax=0))

@@ -21,9 +21,9 @@ _NUMPY_DTYPES = {
 }
 
 
-def chunk_elements(a: Tensor, b: Tensor) -> int:
-    """Elements in a temporary of `a @ b`. On a GPU each piece costs launches, so there are only a few."""
-    return CHUNK if a.is_cpu else max(8 * CHUNK, a.numel() // 4, b.numel() // 4)
+def chunk_elements(x: Tensor) -> int:
+    """Elements in a temporary on the device of `x`: more on a GPU, where each piece costs a launch."""
+    return CHUNK if x.is_cpu else 8 * CHUNK
 
 
 def take_spans(order: Tensor, spans: Sequence[Interval]) -> Tensor:

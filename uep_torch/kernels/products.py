@@ -31,7 +31,7 @@ def inner_product(a: Tensor, b: Tensor, index: Values, scale: Values | None) -> 
         return helper.native.inner_product(a, b, index, scale)
     index, scale = upload(index, a), None if scale is None else upload(scale, a)
     m, p, count = a.shape[0], b.shape[1], index.shape[0]
-    step = max(256, 2 * chunk_elements(a, b) // (m + p))
+    step = max(256, 2 * chunk_elements(a) // (m + p))
     result = None
     for start in range(0, count, step):
         some = index if count <= step else index[start : start + step]
@@ -77,7 +77,7 @@ def ranked_tiles_product(
             column_order.numpy()[start:stop].sort()
     p = b.shape[1]
     result = a.new_zeros(a.shape[0], p)
-    step = max(64, chunk_elements(a, b) // p)
+    step = max(64, chunk_elements(a) // p)
     for band in bands:
         rows, columns = take_spans(row_order, band.rows), take_spans(column_order, band.columns)
         right = gather(b, 1, columns)

@@ -19,16 +19,13 @@ Ranked = tuple[np.ndarray, np.ndarray] | tuple[Tensor, Tensor]
 def norms(x: Tensor, dim: int, norm: str) -> Tensor:
     """The `l1` or `l2` norm of each vector that runs along `dim` of a matrix. It carries no gradient."""
     x = x.detach() if x.requires_grad else x
-    if not x.is_cpu:  # one launch, and no temporary
-        dtype = torch.float32 if x.itemsize < 4 else None
-        return torch.linalg.vector_norm(x, 1 if norm == "l1" else 2, dim, dtype=dtype)
     if norm == "l2" and x.stride(dim) == 1 and x.dtype in (torch.float32, torch.float64):
-        return torch.linalg.vector_norm(x, dim=dim)  # in any other case it is up to ten times slower
+        return torch.linalg.vector_norm(x, dim=dim)  # in any other case it is up to ten times slower on a CPU
     if x.numel() <= moving.CHUNK:
         total = _sum_of_powers(x, dim, norm)
     else:
         outer = int(x.stride(1) > x.stride(0))
-        pieces = x.split(max(1, moving.CHUNK // x.shape[1 - outer]), outer)
+        pieces = x.split(max(1, moving.chunk_elements(x) // x.shape[1 - outer]), outer)
         sums = [_sum_of_powers(piece, dim, norm) for piece in pieces]
         total = torch.stack(sums).sum(0) if dim == outer else torch.cat(sums)
     return total if norm == "l1" else total.sqrt_()
