@@ -80,6 +80,17 @@ def test_a_time_axis_has_several_labelled_ticks(span):
     assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 3
 
 
+@pytest.mark.parametrize("span", [(1800, 12400), (2200, 10500), (3500, 12500), (9000, 72000)], ids=str)
+def test_the_labels_of_a_narrow_time_axis_do_not_overlap(span):
+    figure, axes = report.panels(3, 3)
+    axes[0].plot(span, [0, 1]), report.log_time(axes[0])
+    figure.draw_without_rendering()
+    low, high = axes[0].get_xlim()
+    shown = [each for each in axes[0].get_xticklabels() if low <= each.get_position()[0] <= high]
+    boxes = [each.get_window_extent() for each in shown]
+    assert len(boxes) >= 3 and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
 def test_small_losses_get_a_logarithmic_axis_and_their_digits(uep_command, drawn):
     Path("near.py").write_text(
         "import uep_torch as uep\n"

@@ -197,8 +197,10 @@ def log_time(axes: Any) -> None:
     """A logarithmic x axis with short labels; matplotlib's own overlap on a range of a decade or two."""
     axes.set_xscale("log")
     low, high = axes.get_xlim()
-    if high < 10 * low:  # it may hold no power of ten at all
+    if high < 4.2 * low:  # too narrow to be sure of three of the ticks below
         axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
+    elif high < 10 * low:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2.5, 4, 6)))
     else:
         subs = (1, 2, 5) if high < 100 * low else (1, 3) if high < 1000 * low else (1,)
         axes.xaxis.set_major_locator(ticker.LogLocator(subs=subs))
