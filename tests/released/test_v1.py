@@ -1,9 +1,6 @@
-"""What was written against, and stored by, commit f5dfb73. The files in `v1/` were made by that commit."""
+"""What was stored by commit f5dfb73. The files in `v1/` were made by that commit."""
 
-import json
 import math
-import runpy
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -12,27 +9,23 @@ import torch
 
 import uep_torch as uep
 from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.networks import facts, matrix
 
 V1 = Path(__file__).with_name("v1")
-PROGRAM = runpy.run_path(str(V1 / "program.py"))
+LAYERS = {
+    "weighted": {},
+    "ew": {"partition": "cxr", "tmax": 3, "class_shares": (0.2, 0.3, 0.5), "norm": "l2", "rescale": True},
+    "now": {"encoding": "factored", "tmax": math.inf, "backend": "coded", "device": "cpu"},
+    "mds": {"charge_work": True, "tmax": 6, "latency": uep.ShiftedExponential(shift=0.5, rate=1)},
+    "repetition": {"slowdowns": (4, 4, math.inf), "tmax": 4, "latency": uep.Pareto(scale=1, index=2)},
+    "uncoded": {"latency": uep.Empirical([0.8, 1.1, 1.1, 4.0, math.inf]), "tmax": 1.5, "rescale": True},
+    "exact": {
+        "grid": (2, 2), "class_sizes": (1, 3), "window_probs": (0.4, 0.6), "omega": 2, "tmax": 1,
+        "latency": uep.Exponential(rate=1), "grad_threshold": 0.01, "value_threshold": 0.01,
+    },
+}  # fmt: skip
 KILLED = "train mnist --offline --lr 0.05 --tmax 2 --epochs 4 --epoch-steps 10 --shuffle --eval-every 5"
 COMPARED = "compare --offline --lr 0.05 --epochs 1 --epoch-steps 6 --eval-every 3 --schemes exact ew --tmax 1"
-
-
-@pytest.fixture
-def runs():
-    with tarfile.open(V1 / "runs.tar.xz") as archive:
-        archive.extractall(filter="data")
-
-
-def test_the_program_gives_the_same_replies_blocks_and_times():
-    assert_same(PROGRAM["main"](), json.loads((V1 / "expected.json").read_text()))
-
-
-def test_every_flag_is_still_there(uep_command):
-    for command, flags in json.loads((V1 / "flags.json").read_text()).items():
-        words = uep_command(command, "--help").replace(",", " ").split()
-        assert not set(flags) - set(words), command
 
 
 def test_a_pickled_model_opens_whole_and_trains_as_it_did():
@@ -41,13 +34,13 @@ def test_a_pickled_model_opens_whole_and_trains_as_it_did():
     arrays = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, np.dtypes.Float64DType]
     with torch.serialization.safe_globals([*ours, *arrays, torch.nn.Sequential, torch.nn.Flatten]):
         saved = torch.load(V1 / "model.pt")
-    model, pairs = saved["model"], zip(PROGRAM["NAMES"][::-1], PROGRAM["VARIANTS"].values(), strict=True)
+    model, pairs = saved["model"], LAYERS.items()
     assert [layer.config for layer in model[2:]] == [uep.UEPConfig(scheme=s, **f) for s, f in pairs]
     assert repr(saved["remote"].config.backend).startswith("DaskBackend(inject_delays=True, timeout=7.0")
     torch.manual_seed(1)
     with uep.observe(error=True) as seen:
-        model(PROGRAM["matrix"](5, 9).view(5, 1, 3, 3)).sin().sum().backward()
-    assert_same(PROGRAM["facts"](seen), saved["products"])
+        model(matrix(5, 9).view(5, 1, 3, 3)).sin().sum().backward()
+    assert_same(facts(seen, "kind workers replies blocks recovered time error"), saved["products"])
 
 
 def test_saved_times_open():

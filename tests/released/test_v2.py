@@ -1,16 +1,16 @@
-"""What was written against, and stored by, commit 233165d. The files in `v2/` were made by that commit."""
+"""What was stored by commit 233165d. The files in `v2/` were made by that commit."""
 
 import copyreg
-import json
-import runpy
-import tarfile
 from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
+from transformers.pytorch_utils import Conv1D
 
 import uep_torch as uep
 from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
+from tests.released.networks import facts, filled, image_loss
 from tests.released.opening import opened
 
 V2 = Path(__file__).with_name("v2")
@@ -19,6 +19,7 @@ KILLED = (
     "--shuffle --eval-every 5 --threads 1"
 )
 COMPARED = "compare --offline --lr 0.05 --epochs 1 --epoch-steps 6 --eval-every 3 --schemes parity --quorum 9"
+FACTS = "kind workers replies blocks recovered time error rank slowness"
 PICKLED = [
     "uep_torch.nn.auditing.Audit", "uep_torch.nn.auditing.AuditRow", "uep_torch.nn.conv.UEPConv2d",
     "uep_torch.nn.conv1d.UEPConv1D", "uep_torch.nn.linear.UEPLinear", "uep_torch.observing.Product",
@@ -28,47 +29,27 @@ PICKLED = [
 ]  # fmt: skip
 
 
-@pytest.fixture(scope="module")
-def program():
-    return runpy.run_path(str(V2 / "program.py"))
-
-
 @pytest.fixture
 def saved():
     return opened(V2 / "model.pt", PICKLED, [object, copyreg._reconstructor])
 
 
-@pytest.fixture
-def runs():
-    with tarfile.open(V2 / "runs.tar.xz") as archive:
-        archive.extractall(filter="data")
-
-
-def test_the_program_gives_the_same_stragglers_samples_and_gradients(program):
-    assert_same(program["main"](), json.loads((V2 / "expected.json").read_text()))
-
-
-def test_every_flag_is_still_there(uep_command):
-    for command, flags in json.loads((V2 / "flags.json").read_text()).items():
-        words = uep_command(command, "--help").replace(",", " ").split()
-        assert not set(flags) - set(words), command
-
-
-def test_a_pickled_model_opens_whole_and_trains_as_it_did(program, saved):
+def test_a_pickled_model_opens_whole_and_trains_as_it_did(saved):
     model = saved["model"]
     assert model[2].config == uep.UEPConfig(scheme="importance", quorum=5)
     torch.manual_seed(1)
     with uep.observe(error=True) as seen:
-        program["loss_of"](model).backward()
-    assert_same(program["facts"](seen), saved["facts"])
-    assert program["facts"](saved["products"]) == saved["facts"]
-    assert_same_audit(uep.audit(model, lambda: program["loss_of"](model)), saved["audit"])
+        image_loss(model).backward()
+    assert_same(facts(seen, FACTS), saved["facts"])
+    assert facts(saved["products"], FACTS) == saved["facts"]
+    assert_same_audit(uep.audit(model, lambda: image_loss(model)), saved["audit"])
 
 
-def test_a_pickled_paced_model_is_a_plain_one(program, saved):
-    models = saved["paced"], program["network"]()
+def test_a_pickled_paced_model_is_a_plain_one(saved):
+    dense = nn.Linear(18, 9), nn.Tanh(), Conv1D(9, 9), nn.Linear(9, 4)
+    models = saved["paced"], filled(nn.Sequential(nn.Conv2d(1, 2, 3, padding=1), nn.Flatten(), *dense))
     assert [type(layer) for layer in models[0]] == [type(layer) for layer in models[1]]
-    found, wanted = (torch.autograd.grad(program["loss_of"](m), [*m.parameters()]) for m in models)
+    found, wanted = (torch.autograd.grad(image_loss(m), [*m.parameters()]) for m in models)
     torch.testing.assert_close(found, wanted)
 
 

@@ -1,17 +1,16 @@
-"""What was written against, and stored by, commit 692e2bc. The files in `v3/` were made by that commit."""
+"""What was stored by commit 692e2bc. The files in `v3/` were made by that commit."""
 
 import copyreg
-import json
 import runpy
-import tarfile
 from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
 import uep_torch as uep
-from tests.forking import forks, launch
 from tests.released.comparing import assert_same, assert_same_audit, assert_same_metrics
+from tests.released.networks import facts, filled, image_loss
 from tests.released.opening import opened
 
 V3 = Path(__file__).with_name("v3")
@@ -34,49 +33,27 @@ PICKLED = [
 ]  # fmt: skip
 
 
-@pytest.fixture(scope="module")
-def program():
-    return runpy.run_path(str(V3 / "program.py"))
-
-
 @pytest.fixture
-def saved(program):
-    program["register"]()
+def saved():
+    runpy.run_path(str(V3 / "schemes.py"))
     return opened(V3 / "model.pt", PICKLED, [object, type, type(None), copyreg._reconstructor])
 
 
-@pytest.fixture
-def runs():
-    with tarfile.open(V3 / "runs.tar.xz") as archive:
-        archive.extractall(filter="data")
-
-
-@forks
-def test_the_program_gives_the_same_samples_losses_and_balanced_weights():
-    (found,) = launch(V3 / "program.py", 0, "main")
-    assert_same(json.loads(json.dumps(found)), json.loads((V3 / "expected.json").read_text()))
-
-
-def test_every_flag_is_still_there(uep_command):
-    for command, flags in json.loads((V3 / "flags.json").read_text()).items():
-        words = uep_command(command, "--help").replace(",", " ").split()
-        assert not set(flags) - set(words), command
-
-
-def test_a_pickled_model_opens_whole_and_trains_as_it_did(program, saved):
+def test_a_pickled_model_opens_whole_and_trains_as_it_did(saved):
     model = saved["model"]
     assert model[2].config == uep.UEPConfig(scheme="cyclic", options={"factor": 0.5}, sample=0.5, quorum=9)
     torch.manual_seed(1)
     with uep.observe(error=True) as seen:
-        program["loss_of"](model).backward()
-    assert_same(program["facts"](seen), saved["facts"])
-    assert program["facts"](saved["products"]) == saved["facts"]
-    assert_same_audit(uep.audit(model, lambda: program["loss_of"](model)), saved["audit"])
+        image_loss(model).backward()
+    assert_same(facts(seen), saved["facts"])
+    assert facts(saved["products"]) == saved["facts"]
+    assert_same_audit(uep.audit(model, lambda: image_loss(model)), saved["audit"])
 
 
-def test_a_pickled_paced_model_is_a_plain_one_and_its_report_prints(program, saved):
-    models = saved["paced"], program["network"]()
-    found, wanted = (torch.autograd.grad(program["loss_of"](m), [*m.parameters()]) for m in models)
+def test_a_pickled_paced_model_is_a_plain_one_and_its_report_prints(saved):
+    dense = nn.Linear(18, 9), nn.Tanh(), nn.Linear(9, 4)
+    models = saved["paced"], filled(nn.Sequential(nn.Conv2d(1, 2, 3, padding=1), nn.Flatten(), *dense))
+    found, wanted = (torch.autograd.grad(image_loss(m), [*m.parameters()]) for m in models)
     torch.testing.assert_close(found, wanted)
     assert saved["pace"] is None and saved["report"].rows == saved["rows"]
     assert "| rank | data, s |" in repr(saved["report"])

@@ -1,22 +1,24 @@
-"""What was written against, and stored by, commit a89bdcd. The files in `v4/` were made by that commit."""
+"""What was stored by commit a89bdcd. The files in `v4/` were made by that commit."""
 
 import json
 import pkgutil
 import runpy
 import shutil
-import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import uep_torch as uep
-from tests.forking import forks, launch
 from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.networks import facts, row_losses
 
 V4 = Path(__file__).with_name("v4")
-PLUGIN = ("--plugin", V4 / "program.py")
+PLUGIN = ("--plugin", V4 / "plugin.py")
 TRACE = "--latency trace:times.csv --charge-work --overhead 0.25"
+TIMES = np.arange(5 * 40).reshape(5, 40) ** 2 % 37 / 8 + 0.125
+TIMES[1, 3] = np.inf
 KILLED = (
     "train sums --scheme ew --tmax 6 --charge-work --overhead 0.25 --log-error --epochs 4 --shuffle "
     "--eval-every 5 --threads 1"
@@ -32,47 +34,25 @@ PICKLED = [
 ]  # fmt: skip
 
 
-@pytest.fixture
-def program():
-    return runpy.run_path(str(V4 / "program.py"))
-
-
-@pytest.fixture
-def runs():
-    with tarfile.open(V4 / "runs.tar.xz") as archive:
-        archive.extractall(filter="data")
-
-
-@forks
-def test_the_program_gives_the_same_stragglers_gradients_and_weights():
-    (found,) = launch(V4 / "program.py", 0, "main")
-    assert_same(json.loads(json.dumps(found)), json.loads((V4 / "expected.json").read_text()))
-
-
-def test_every_flag_is_still_there(uep_command):
-    for command, flags in json.loads((V4 / "flags.json").read_text()).items():
-        words = uep_command(command, "--help").replace(",", " ").split()
-        assert not set(flags) - set(words), command
-
-
-def test_a_pickled_model_opens_whole_and_trains_as_it_did(program):
+def test_a_pickled_model_opens_whole_and_trains_as_it_did():
+    runpy.run_path(str(V4 / "plugin.py"))
     with torch.serialization.safe_globals([(pkgutil.resolve_name(name), name) for name in PICKLED]):
         saved = torch.load(V4 / "model.pt")
     model = saved["model"]
-    assert model[0].config.latency == program["trace"]() and model[0].config.overhead == 0.25
+    assert model[0].config.latency == uep.Trace(TIMES) and model[0].config.overhead == 0.25
     assert model[2].weight_grad_config.options == {"factor": 0.5}
     torch.manual_seed(1)
     with uep.observe(error=True) as seen, uep.at_step(2):
-        program["losses_of"](model).mean().backward()
-    assert_same(program["facts"](seen), saved["facts"])
-    assert program["facts"](saved["products"]) == saved["facts"]
+        row_losses(model).mean().backward()
+    assert_same(facts(seen), saved["facts"])
+    assert facts(saved["products"]) == saved["facts"]
 
 
-def test_pickled_configs_and_a_trace_open_without_any_allow_list(program):
+def test_pickled_configs_and_a_trace_open_without_any_allow_list():
     assert torch.load(V4 / "config.pt") == {
         "cyclic": uep.UEPConfig(scheme="cyclic", options={"stragglers": 2}, quorum=7),
-        "traced": uep.UEPConfig(latency=program["trace"](), charge_work=True, overhead=0.5),
-        "trace": program["trace"](),
+        "traced": uep.UEPConfig(latency=uep.Trace(TIMES), charge_work=True, overhead=0.5),
+        "trace": uep.Trace(TIMES),
     }
 
 
@@ -86,8 +66,8 @@ def test_pickled_options_open_and_stay_read_only():
 
 
 @pytest.mark.parametrize("name", ["times.csv", "times.npy"])
-def test_a_saved_trace_opens(program, runs, name):
-    assert uep.Trace.from_file(name) == program["trace"]()
+def test_a_saved_trace_opens(runs, name):
+    assert uep.Trace.from_file(name) == uep.Trace(TIMES)
 
 
 def test_a_killed_run_of_a_users_task_resumes_to_the_unbroken_one(runs, uep_command):
@@ -127,8 +107,3 @@ def test_the_loss_command_gives_the_stored_values_and_draws_a_pdf(runs, uep_comm
     uep_command(PLOTTED, *PLUGIN, "--out again --format pdf")
     assert values("again") == pytest.approx(values("runs/loss"), rel=1e-3)
     assert Path("again/loss.pdf").read_bytes().startswith(b"%PDF")
-
-
-def test_the_flags_of_the_study_run(runs, uep_command):
-    flags = "--also-latency trace:times.csv --only-also --overhead 0.5 --contenders mds"
-    assert "mds" in uep_command("study --offline --quick --jobs 1", flags)

@@ -1,0 +1,111 @@
+"""What commit 759c8ba stored, its flags and its seeded results. That commit made the files in `v5/`."""
+
+import importlib
+import json
+import lzma
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import uep_torch as uep
+from tests.released import seeded
+from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.networks import facts, row_losses
+from tests.released.opening import opened
+
+V5 = Path(__file__).with_name("v5")
+PLUGIN = ("--plugin", V5 / "plugin.py")
+WITH_POLICY = (
+    "train largest --policy feedback --tmax 2 --epochs 4 --validation 100 --eval-every 5 --threads 1"
+)
+MDS = (
+    "train mnist --offline --scheme mds --latency empirical:times.csv --omega 1000 --lr 0.05 --epochs 4 "
+    "--epoch-steps 10 --threads 1"
+)
+TRACED = (
+    "train mnist --offline --scheme uncoded --tmax 3 --latency trace:trace.csv --epochs 4 --epoch-steps 2 "
+    "--threads 1"
+)
+COMPARED = (
+    "compare --offline --lr 0.1 --epochs 1 --epoch-steps 12 --eval-every 3 "
+    "--schemes ew:tmax=2,label=Paper mds:tmax=inf --targets 0.3 --seeds 0 --jobs 1"
+)
+PICKLED = [
+    "uep_torch.nn.linear.UEPLinear", "uep_torch.nn.policy.Seat", "tests.released.v5.plugin.Feedback",
+    "torch.nn.modules.container.Sequential", "torch.nn.modules.activation.Tanh",
+]  # fmt: skip
+
+
+def files_of_runs(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("seed*/*")}
+
+
+def table_in(text):
+    return [line for line in text.splitlines() if line.startswith("|")]
+
+
+@pytest.mark.parametrize("scheme", seeded.SCHEMES)
+def test_a_seed_gives_the_same_stragglers_and_results(scheme):
+    wanted = json.loads(lzma.decompress((V5 / "seeded.json.xz").read_bytes()))
+    assert_same(seeded.results(scheme), wanted[scheme])
+
+
+def test_every_flag_is_still_there(uep_command):
+    for command, flags in json.loads((V5 / "flags.json").read_text()).items():
+        words = uep_command(command, "--help").replace(",", " ").split()
+        assert not set(flags) - set(words), command
+
+
+def test_a_pickled_model_keeps_its_policies_and_its_gradient_code():
+    sys.modules.pop("tests.released.v5.plugin", None)
+    importlib.import_module("tests.released.v5.plugin")
+    saved = opened(V5 / "model.pt", PICKLED)
+    model = saved["model"]
+    assert model[2].weight_grad_config == uep.UEPConfig(scheme="pairs", workers=6, tmax=3)
+    assert [(each.kind, each.calls, each.last.workers) for each in model[2].policies] == [
+        ("input_grad", 1, 15),
+        ("weight_grad", 1, 6),
+    ]
+    torch.manual_seed(1)
+    with uep.observe(error=True) as seen:
+        row_losses(model).mean().backward()
+    assert_same(facts(seen), saved["facts"])
+    assert_same([seeded.fingerprint(each.grad) for each in model.parameters()], saved["gradients"])
+
+
+def test_pickled_configs_keep_their_deadlines():
+    options = {"stragglers": 2, "decoder": "one-step"}
+    assert torch.load(V5 / "config.pt") == {
+        "mds": uep.UEPConfig(scheme="mds", tmax=0.5),
+        "ew": uep.UEPConfig(tmax=0.5),
+        "fractional": uep.UEPConfig(scheme="fractional", options=options, quorum=7),
+    }
+
+
+def test_a_killed_run_resumes_with_its_policies_split_accuracy_and_optimizer(runs, uep_command):
+    uep_command(WITH_POLICY, *PLUGIN, "--resume")
+    (folder,) = Path("runs/largest").iterdir()
+    assert_same_metrics(folder, ("train_accuracy", "2_replies"), layer="0")
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_a_killed_run_keeps_its_default_deadline_and_the_unit_of_its_times(runs, uep_command, has_folder):
+    (folder,) = Path("runs/mnist").glob("mds-*")
+    uep_command(MDS, "--resume", *["--run-dir", folder] * has_folder)
+    Path("unbroken-mds.csv").replace("unbroken.csv")
+    assert_same_metrics(folder, ("dense1_waited",))
+
+
+def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
+    before, printed = files_of_runs("runs/compare"), uep_command(COMPARED)
+    assert files_of_runs("runs/compare") == before
+    assert table_in(printed) == table_in(Path("compared.txt").read_text())
+
+
+def test_a_study_is_read_and_not_run_again(runs, uep_command):
+    before = files_of_runs("runs/study")
+    printed = uep_command("study --offline --quick --jobs 1 --contenders mds")
+    assert files_of_runs("runs/study") == before
+    assert table_in(printed) == table_in(Path("studied.txt").read_text())
