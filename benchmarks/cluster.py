@@ -176,7 +176,7 @@ def main() -> None:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(parts)}")
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    with local_cluster(WORKERS) as address, distributed.Client(address, direct_to_workers=True) as client:
+    with local_cluster(WORKERS) as where, distributed.Client(**where, direct_to_workers=True) as client:
         for name in arguments.parts or parts:
             print(
                 f"{name}: {parts[name].__doc__}",

@@ -57,8 +57,8 @@ def main(arguments: argparse.Namespace) -> None:
     loader: DataLoader = DataLoader(data, BATCH, sampler=DistributedSampler(data))  # type: ignore[arg-type]
     model = DistributedDataParallel(Network(width, repeats=2 if rank == ranks - 1 else 1).to(device))
 
-    pace = uep.keep_pace(model, least_share=1)  # so that it never samples
-    for name, batches in (("plain DDP", loader), ("balanced", pace.balance(loader))):
+    pace = uep.keep_pace(model)
+    for name, batches in (("plain DDP", loader), ("balanced", pace.balance(loader, loss="mean"))):
         seconds = train(model, batches, device)
         if rank == 0:
             print(f"{name}: {seconds:.3f} s a step\n{pace.report()}\n")

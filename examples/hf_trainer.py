@@ -90,7 +90,7 @@ class BalancedTrainer(transformers.Trainer):
 
     def __init__(self, *args: Any, loss: str, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.pace, self.loss_kind = uep.keep_pace(self.model, least_share=1), loss
+        self.pace, self.loss_kind = uep.keep_pace(self.model), loss
         self.add_callback(_Shuffle())
 
     def get_train_dataloader(self) -> DataLoader:

@@ -9,6 +9,7 @@ import torch
 
 import uep_torch as uep
 from uep_torch import UEPConfig
+from uep_torch.experiments.settings import Settings
 
 
 @pytest.mark.parametrize(
@@ -60,13 +61,35 @@ def test_a_config_is_a_frozen_value():
 
 def test_a_config_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="newer"):
-        UEPConfig().__setstate__({"format_version": 6})
+        UEPConfig().__setstate__({"format_version": 7})
 
 
-def test_a_deadline_that_is_not_given_depends_on_the_quorum():
-    assert (UEPConfig.tmax, UEPConfig().tmax, UEPConfig(quorum=3).tmax) == (0.5, 0.5, math.inf)
-    assert UEPConfig(quorum=3, tmax=0.5).tmax == dataclasses.replace(UEPConfig(), quorum=3).tmax == 0.5
-    assert UEPConfig(scheme="exact", quorum=99).lossless
+def test_a_deadline_that_is_not_given_depends_on_the_scheme_and_the_quorum():
+    assert (
+        UEPConfig().tmax
+        == UEPConfig(quorum=3, tmax=0.5).tmax
+        == UEPConfig(scheme="mds", tmax=0.5).tmax
+        == 0.5
+    )
+    assert {UEPConfig(**each).tmax for each in ({"quorum": 3}, {"scheme": "MDS"}, {"scheme": "matdot"})} == {
+        math.inf
+    }
+    assert UEPConfig(scheme="exact", quorum=99).lossless and UEPConfig(scheme="mds").lossless
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_deadline_that_was_not_given_stays_so_through_replace(copied):
+    unset, given = copied(dataclasses.replace(UEPConfig(), sample=0.5)), copied(UEPConfig(tmax=0.5))
+    for change in ({"quorum": 9}, {"scheme": "mds"}):
+        assert dataclasses.replace(unset, **change).tmax == math.inf
+        assert dataclasses.replace(given, **change).tmax == UEPConfig(tmax=unset.tmax, **change).tmax == 0.5
+    assert dataclasses.replace(copied(UEPConfig(scheme="mds")), scheme="ew").tmax == 0.5
+    assert dataclasses.replace(dataclasses.replace(unset, tmax=2), quorum=9).tmax == 2
+
+
+def test_the_commands_have_those_deadlines_too_and_cifar10_its_own():
+    assert [Settings.of(scheme=name).tmax for name in ("ew", "mds", "matdot")] == [0.5, math.inf, math.inf]
+    assert [Settings.of("cifar10", scheme="mds", quorum=each).tmax for each in (None, 9)] == [1, math.inf]
 
 
 LATENCIES = [

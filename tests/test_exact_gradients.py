@@ -3,6 +3,8 @@
 import copy
 import csv
 import json
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -118,7 +120,7 @@ def test_second_derivatives_are_exact_inside_the_block():
 def test_a_late_ranks_layers_are_exact(monkeypatch):
     monkeypatch.setattr("uep_torch.pacing.sampling.catching_up.CatchUp.share_for_layer", lambda _: 0.25)
     model, x = nn.Sequential(nn.Linear(600, 600)), torch.randn(16, 600)
-    uep.keep_pace(model, filter=lambda *_: True)
+    uep.keep_pace(model, filter=lambda *_: True, least_share=1 / 3)
     loss, wanted = model(x).sum(), x.sum(0).expand(600, -1)
     with uep.exact_gradients():
         torch.testing.assert_close(torch.autograd.grad(loss, model[0].weight, retain_graph=True)[0], wanted)
@@ -244,14 +246,16 @@ def test_other_means_leave_out_products_that_are_zero_too():
     assert [row.error for row in found] == [None, 1] and [each.error for each in seen] == [1, 1, 0]
 
 
-def test_a_convolutions_reference_is_computed_without_tf32(monkeypatch):
-    layer, seen = uep.UEPConv2d(1, 2, 3, config=uep.UEPConfig(scheme="exact", sample=0.5)), []
-    real, setting = uep.nn.conv.Convolution.exact, torch.backends.cudnn.conv
-    monkeypatch.setattr(
-        uep.nn.conv.Convolution,
-        "exact",
-        lambda *given: (seen.append(setting.fp32_precision), real(*given))[1],
-    )
-    with uep.observe(error=True):
-        layer(torch.randn(4, 1, 5, 5)).sum().backward()
-    assert seen == ["tf32", "ieee"] and setting.fp32_precision == "tf32" and torch.backends.cudnn.allow_tf32
+def test_measuring_an_error_leaves_cudnns_precision_following_the_overall_setting():
+    code = """
+import torch, uep_torch as uep
+def follows():
+    torch.backends.fp32_precision = "ieee"
+    found, torch.backends.fp32_precision = torch.backends.cudnn.conv.fp32_precision, "none"
+    return found
+before = follows()
+with uep.observe(error=True):
+    uep.UEPConv2d(1, 2, 3)(torch.randn(4, 1, 5, 5)).sum().backward()
+assert follows() == before
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)  # the setting cannot be put back in this process

@@ -21,7 +21,7 @@ from .registry import register_scheme
 from .stepping import steps
 from .tasks import register_task
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "Audit",

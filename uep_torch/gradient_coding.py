@@ -13,7 +13,7 @@ from torch import Tensor
 
 from . import observing
 from ._support.checks import refuse
-from ._support.torch_internals import in_transform
+from ._support.torch_internals import in_transform, never_compiled
 from .backends.in_process import Coded, simulate_outcome
 from .coding.coder import Coder
 from .coding.plan import Outcome, working_dtype
@@ -21,7 +21,7 @@ from .coding.server import Server
 from .config import UEPConfig, config_or_default
 from .kernels import upload, without_autocast
 from .latency.rounds import current_step
-from .product import draw_seed, prepare, require_capturable
+from .product import draw_seed, on_this_rank, prepare, require_capturable
 from .product.record import described
 from .sampling import Sample, count_kept
 
@@ -109,7 +109,7 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
             "torch.func and forward-mode AD cannot pass through a coded_mean that may lose replies; use "
             "losses.mean(), or the scheme 'exact'"
         )
-    mean, seed = losses.mean(), int(draw_seed())
+    mean, seed = losses.mean(), on_this_rank(draw_seed())
     if mean.grad_fn is not None:  # a hook, since an autograd Function would slow a small model's step
         mean.grad_fn.register_hook(functools.partial(_coded_gradient, config, seed, importance))
     return mean
@@ -142,6 +142,7 @@ def problems_for_examples(config: UEPConfig) -> Iterator[str]:
         yield "it has no block products, so drop the thresholds and the products' device"
 
 
+@never_compiled
 def _coded_gradient(
     config: UEPConfig, seed: int, importance: Tensor | None, plain: tuple[Tensor | None], _: object
 ) -> tuple[Tensor] | None:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .kernels import full_precision, precise_convolutions
+from .kernels import full_precision
 from .sampling import Draw
 
 
@@ -74,18 +74,9 @@ class Product:
     reply_times: tuple[float, ...] = ()
 
     def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
-        added_since_first_release = {
-            "rank": None,
-            "slowness": None,
-            "sampled": 1.0,
-            "needed": None,
-            "_sample_lost": False,
-            "_exact_is_zero": False,
-            "replied": (),
-            "reply_times": (),
-        }
-        for name, value in {**added_since_first_release, **state[1]}.items():
-            setattr(self, name, value)
+        # A field that an earlier release did not have takes its default.
+        for each in fields(self):
+            setattr(self, each.name, state[1].get(each.name, each.default))
 
 
 class Error(NamedTuple):
@@ -230,8 +221,9 @@ def report(product: Product, error: Callable[[], Error], drawn: Draw | None = No
 
 
 def error_against(function: Callable[..., Tensor], operands: Sequence[Tensor], result: Tensor) -> Error:
-    """The error of `result` against `function(*operands)`. Only a CPU uses float64, which MPS lacks."""
-    dtype = torch.promote_types(result.dtype, torch.float64 if result.is_cpu else torch.float32)
-    with full_precision(), precise_convolutions():
+    """The error of `result` against `function(*operands)`. In float64, TF32 plays no part."""
+    has_float64 = result.device.type in ("cpu", "cuda")  # MPS lacks it
+    dtype = torch.promote_types(result.dtype, torch.float64 if has_float64 else torch.float32)
+    with full_precision():
         exact = function(*(each.to(dtype) for each in operands))
     return Error(*torch.stack([torch.linalg.norm(result - exact), torch.linalg.norm(exact)]).tolist())

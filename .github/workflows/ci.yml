@@ -22,3 +22,15 @@ jobs:
           make venv
           .venv/bin/python -m pip install --quiet --no-compile torch torchvision --index-url https://download.pytorch.org/whl/cpu
       - run: .ci/run
+
+  floors:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: .ci/floors
+        env:
+          PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu

@@ -125,7 +125,7 @@ class Paced(Plain):
         if not self._balance:
             return super().loader()
         lengths = None if self.job.data.tokens else self.job.data.lengths
-        return self.pace.balance(super().loader(), lengths=lengths)
+        return self.pace.balance(super().loader(), lengths=lengths, loss="mean")
 
     def step(self) -> None:
         super().step()

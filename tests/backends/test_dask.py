@@ -32,7 +32,7 @@ B = A.T[:, :7].cos()
 
 @contextlib.contextmanager
 def connected(workers):
-    with local_cluster(workers) as address, distributed.Client(address, set_as_default=False) as client:
+    with local_cluster(workers) as where, distributed.Client(**where, set_as_default=False) as client:
         yield client
 
 
@@ -244,7 +244,9 @@ def test_one_worker_that_raises_is_a_straggler_and_all_raising_is_an_error(clien
 
 
 def test_replies_can_come_straight_from_the_workers(client):
-    with distributed.Client(client.scheduler.address, set_as_default=False, direct_to_workers=True) as direct:
+    with distributed.Client(
+        client.scheduler.address, security=client.security, set_as_default=False, direct_to_workers=True
+    ) as direct:
         torch.testing.assert_close(product(direct)[0], A @ B)
 
 
@@ -300,7 +302,7 @@ def test_a_model_can_be_copied_and_saved(client):
     twin, loaded = copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))
     with pytest.raises(RuntimeError, match="has no cluster"):
         loaded(x).sum().backward()
-    with distributed.Client(client.scheduler.address):
+    with distributed.Client(client.scheduler.address, security=client.security):
         for each in (twin, loaded):
             torch.testing.assert_close(torch.autograd.grad(each(x).sum(), each.weight)[0], A.new_ones(4, 4))
 
@@ -323,9 +325,23 @@ def test_without_dask_the_error_says_how_to_install_it(monkeypatch, uep_command)
     assert "pip install" in uep_command("train mnist --offline --backend dask", status=1)
 
 
-def test_a_run_joins_a_scheduler(client, uep_command):
-    flags = f"--backend dask --scheduler {client.scheduler.address} --scheme mds --tmax inf --max-steps 2"
-    assert "100.0%" in uep_command("train mnist --offline", flags)
+def test_a_run_joins_a_scheduler(uep_command):
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "processes": False}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as own:
+        flags = f"--backend dask --scheduler {own.scheduler_address} --scheme mds --max-steps 2"
+        assert "100.0%" in uep_command("train mnist --offline", flags)
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "tls"])
+def test_a_local_cluster_admits_no_client_without_its_credentials(client, protocol):
+    """The second trusts the cluster, and has a certificate of its own."""
+    stranger = distributed.Security.temporary()
+    stranger.tls_ca_file = client.security.tls_ca_file
+    for address in (client.scheduler.address, *list(client.nthreads())[:1]):
+        arguments = stranger.get_connection_args("client") if protocol == "tls" else {}
+        attempt = distributed.comm.connect(address.replace("tls", protocol), timeout=0.5, **arguments)
+        with pytest.raises((OSError, TimeoutError)):
+            asyncio.run(attempt)
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])

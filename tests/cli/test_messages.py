@@ -94,7 +94,12 @@ def test_help_opens_with_examples_and_the_schemes(uep_command, command):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--scheme mds", "--latency pareto", "--latency empirical:ms.csv", "--scheme matdot --quorum 5"],
+    [
+        "--scheme mds --tmax 0.5",
+        "--latency pareto",
+        "--latency empirical:ms.csv",
+        "--scheme matdot --quorum 5",
+    ],
 )
 def test_a_hopeless_run_is_warned_of_and_both_suggestions_work(uep_command, flags):
     Path("ms.csv").write_text("820\n1100\n4050\n")

@@ -18,7 +18,7 @@ from torch.utils.data import TensorDataset
 import uep_torch as uep
 from uep_torch._support.nested import moved, tensors_in
 from uep_torch.experiments import report, settings_file
-from uep_torch.latency import trace
+from uep_torch.latency import trace_file
 from uep_torch.tasks import DEFAULT_TYPES
 
 Y = torch.arange(640) % 4
@@ -264,9 +264,9 @@ def test_a_comparison_in_which_all_diverge_or_wait_for_ever_has_its_table(uep_co
 
 
 def test_each_trace_of_a_sweep_is_read_once(uep_command, monkeypatch):
-    read, real = [], trace.read_trace
+    read, real = [], trace_file.read_table
     monkeypatch.setattr(
-        trace, "read_trace", lambda path, column: (read.append(path.name), real(path, column))[1]
+        trace_file, "read_table", lambda path, how: (read.append(path.name), real(path, how))[1]
     )
     for number in range(5):
         uep.Trace(np.full((2, 9), number + 1.0)).save(f"{number}.csv")

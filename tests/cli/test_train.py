@@ -27,7 +27,7 @@ def test_the_main_job_learns_on_the_sample_and_says_so(uep_command, events):
     folder = "runs/mnist/ew-rxc-tmax0.5-seed0"
     found = summary(folder)
     assert found["test_accuracy"] > 0.5  # chance is 0.1
-    assert (found["format_version"], found["dataset"], found["steps"]) == (5, "mnist-sample", 2811)
+    assert (found["format_version"], found["dataset"], found["steps"]) == (6, "mnist-sample", 2811)
     assert [row["step"] for row in rows(folder)] == [str(step) for step in range(2811)]
     for words in (
         "built-in MNIST sample",
@@ -113,7 +113,7 @@ def test_a_file_sets_any_setting_and_flags_win(uep_command, encoding):
         ("[code]\nscheme = 'ew'", "", "section"),
         ("epochs = 1.5\nrescale = 'yes'", "", "(?s)whole number.*true or false"),
         ("task = 'cifar10'", "", "task 'cifar10'"),
-        ("format_version = 6", "", "upgrade"),
+        ("format_version = 7", "", "upgrade"),
         ("", "--tmax -1 --lr 0 --latency pareto:index=0", "(?s)Pareto.*tmax.*lr"),
         ("", "--tmax 0,5", "must be a number"),
         ("", "--scheduler tcp://127.0.0.1:1", "--backend dask"),

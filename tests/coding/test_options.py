@@ -68,8 +68,5 @@ def test_a_config_with_options_is_frozen_and_survives_every_round_trip():
     assert config != uep.UEPConfig(scheme="scaled")
 
 
-def test_a_scheme_is_told_the_grid_unless_it_has_its_own_by_that_name(halves):
+def test_a_scheme_is_told_the_grid(halves):
     assert uep.UEPConfig(scheme="halves", grid=(2, 5)).server.scheme.grid == (2, 5)
-    uep.register_scheme("older", type("Older", (halves,), {"grid": property(lambda _: 7), "options": [1]}))
-    scheme = uep.UEPConfig(scheme="older").server.scheme
-    assert (scheme.grid, scheme.options) == (7, [1])

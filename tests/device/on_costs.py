@@ -191,7 +191,7 @@ def test_a_gradient_code_takes_one_upload_and_a_lossless_config_none(stand_in, m
 
 def test_handing_over_downloads_and_uploads_each_tensor_once_and_step_own_never_waits(stand_in):
     batches = [[torch.ones(4).to(stand_in.NAME), torch.ones(2).to(stand_in.NAME)] for _ in range(3)]
-    courier = Courier(b"", torch.device(stand_in.NAME, 0))
+    courier = Courier(bytes(32), torch.device(stand_in.NAME, 0))
     with stand_in.logged() as log:
         for step in uep.steps(None, batches, accumulate=3, hand_over=True):
             assert len(step.own) == len(list(step)) == 3

@@ -246,7 +246,10 @@ def test_events_time_a_gpus_work_without_waiting_for_it():
 
 def test_keep_pace_times_steps_without_a_wait():
     model, x = uep.revert(network()), images()
-    pace, optimizer = uep.keep_pace(model, deadline=100), torch.optim.SGD(model.parameters(), 0.1)
+    pace, optimizer = (
+        uep.keep_pace(model, deadline=100, least_share=1 / 3),
+        torch.optim.SGD(model.parameters(), 0.1),
+    )
     for _ in range(6):
         with no_wait():
             gradient(model, x), optimizer.step()
@@ -274,7 +277,7 @@ def test_cifar10_trains(uep_command, tiny_cifar, flags):
 def test_dask_workers_multiply_on_their_gpu():
     distributed = pytest.importorskip("distributed")
     a, b = torch.randn(2, 90, 90).to(GPU)
-    with local_cluster(1) as address, distributed.Client(address, set_as_default=False) as client:
+    with local_cluster(1) as where, distributed.Client(**where, set_as_default=False) as client:
         config = uep.UEPConfig(scheme="mds", tmax=math.inf, backend=uep.DaskBackend(client), device=GPU)
         found = uep.matmul(a, b, config)
         assert all(client.run(torch.cuda.max_memory_allocated).values())

@@ -122,7 +122,7 @@ def test_a_policys_state_resumes_on_the_device(device, uep_command):
 def test_a_micro_batch_that_is_handed_over_arrives_on_the_takers_device(device):
     whole = torch.arange(10_000.0).to(device)
     batch = {"there": whole[5:8], "here": torch.ones(2)}
-    giver, taker = (Courier(b"", torch.device(device, 0)) for _ in "ab")
+    giver, taker = (Courier(bytes(32), torch.device(device, 0)) for _ in "ab")
     found = taker.unpack(packed := giver.pack(batch))
     assert found["there"].device == whole.device and found["there"].tolist() == [5, 6, 7]
     assert found["here"].is_cpu and len(packed) < 4000

@@ -61,14 +61,14 @@ def stepping(hand_over, where):
 
 def balancing():
     model = DistributedDataParallel(Network(10**6))
-    pace = uep.keep_pace(model, least_share=1)
-    ours = train(model, ([batch] for batch in pace.balance(loader(8))))
+    pace = uep.keep_pace(model)
+    ours = train(model, ([batch] for batch in pace.balance(loader(8), loss="mean")))
     return ours, plain_weights(8), sum(model.module.sizes)
 
 
 def reporting():
     model = DistributedDataParallel(Network(10**6))
-    pace = uep.keep_pace(model, filter=lambda *_: True)
+    pace = uep.keep_pace(model, filter=lambda *_: True, least_share=1 / 3)
     with uep.observe() as products:
         train(model, ([batch] for batch in loader(8)))
     report = pace.report()

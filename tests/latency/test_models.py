@@ -48,29 +48,11 @@ def test_measured_times_are_not_stretched():
     assert (products[0].replies, products[0].time) == (15, 0.25)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "model", [uep.Exponential(2.0), uep.Pareto(), uep.ShiftedExponential(), uep.Empirical([1, 2])]
 )
-def test_a_subclass_leaves_the_round_trip_of_other_configs_alone(model):
-    subclass = type("Mine", (type(model),), {})
-    unrelated = dataclasses.make_dataclass("Other", list(dataclasses.asdict(model)), bases=(uep.Latency,))
+def test_a_built_in_model_survives_asdict_and_other_fields_are_refused(model):
     config = uep.UEPConfig(latency=model)
     assert uep.UEPConfig(**dataclasses.asdict(config)) == config
-    assert type(model) not in (subclass, unrelated)  # and both were alive until here
-
-
-def test_a_subclass_survives_the_round_trip_by_its_own_fields_or_is_warned_of():
-    class Same(uep.Exponential): ...
-
-    @dataclasses.dataclass(frozen=True)
-    class Capped(uep.Exponential):
-        cap: float = 3.0
-
-    class Child(Capped): ...
-
-    config = uep.UEPConfig(latency=Capped(7.0))
-    assert uep.UEPConfig(**dataclasses.asdict(config)) == config
-    config = uep.UEPConfig(latency=Same(7.0))
-    with pytest.warns(UserWarning, match="rebuilt as Exponential.*subclass Same"):
-        uep.UEPConfig(**dataclasses.asdict(config))
+    with pytest.raises(ValueError, match="latency must be a latency model"):
+        uep.UEPConfig(latency={**dataclasses.asdict(model), "cap": 3.0})

@@ -1,7 +1,6 @@
+import csv
 import math
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,15 +9,13 @@ import uep_torch as uep
 from uep_torch.latency import empirical, times_file
 from uep_torch.latency.specs import parse_latency
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning"
-)  # so a certain reading must come with no warning
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 INF = math.inf
 
 
-def read(text, encoding="utf-8", column=None):
+def read(text, encoding="utf-8", column=None, unit=None):
     Path("times.csv").write_bytes(text.encode(encoding))
-    return uep.Empirical.from_file("times.csv", column).times
+    return uep.Empirical.from_file("times.csv", column, unit=unit).times
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -147,47 +144,91 @@ def test_a_bad_or_ambiguous_value_is_named_by_its_line(text, message):
         "3,0.5\n7,1.25\n12,inf",
     ],
 )
-def test_a_guessed_column_is_named_and_can_be_confirmed(text):
-    with pytest.warns(UserWarning, match="times.csv, line 1: guessed that column") as warned:
-        assert read(text) == (0.5, 1.25, INF)
-    (warning,) = warned
-    assert warning.filename == __file__
-    column = re.search(r"confirm it with column=(\d+)", str(warning.message))[1]
-    assert read(text, column=column) == (0.5, 1.25, INF)
+def test_a_column_that_is_not_certain_must_be_given(text):
+    with pytest.raises(ValueError, match=r"times.csv, line 1: cannot tell which column.*FILE,column=NAME"):
+        read(text)
+    row = next(line for line in text.splitlines() if re.search(r"(^|[,;])0[.,]5($|[,;])", line))
+    cells = next(csv.reader([row], delimiter=";" if ";" in row else ","))
+    assert read(text, column=[each.replace(",", ".") for each in cells].index("0.5") + 1) == (0.5, 1.25, INF)
 
 
 @pytest.mark.parametrize(
-    ("text", "times", "message"),
+    ("text", "message"),
     [
-        ("0\n0.82\n1.31", (0, 0.82, 1.31), "line 1: 0 was read as a time.*pandas.*0.0"),
-        ("region,0\na,820\nb,950", (0, 820, 950), "line 1: 0 was read as a time"),
-        ('latency\n0.5\n""\n2.0', (0.5, 2), "line 3: an empty cell"),
-        ("3,820\n7,1310", (3.82, 7.131), "line 1.*one number or two, and was read as one"),
-        ("0,5\n1,25\n2,75", (5, 25, 75), "line 1.*one number or two, and was read as two"),
-        ("latency\n820\n1.100\n4.050", (820, 1.1, 4.05), "line 3.*thousands"),
-        (
-            "Elapsed|State\n00:00:09|COMPLETED\n00:00:02|RUNNING",
-            (9, 2),
-            "line 3: 'RUNNING' in column 'State'",
-        ),
-        ("latency,status\n9,200\n2,503\n3,504", (9, 2, 3), "line 3: '503'.*write ok or failed"),
-        ("latency,error\n9,\n2,disk full", (9, 2), "line 3: 'disk full' in column 'error'"),
-        ("host,latency\na,1\nb,2\nSTDEV,0.7", (1, 2, 0.7), "line 4: 'STDEV' may be a summary"),
-        ("op,latency\na,1\nb,2\nmax,7", (1, 2, 7), "line 4: 'max' may be a summary"),
-        ("op,latency\na,1\nmax,2\nb,4\nmax,4", (1, 2, 4, 4), "'max' may be a summary"),
-        ("0.5\n0.25\n1\n2\n3.75", (0.5, 0.25, 1, 2, 3.75), "line 5.*the total"),
-        ("id,end_time\n1,3.5\n2,7.1\n3,9.8", (3.5, 7.1, 9.8), "column 2 'end_time'"),
-        ("time,value\n0.5,3.1\n1.5,0.2\n2.5,7", (0.5, 1.5, 2.5), "column 1 'time'.*2 'value'"),
-        ("node-a,refused\nnode-b,0.6", (0.6,), "line 1.*'refused'.*header"),
-        ("a 500\nb 1.25", (500, 1.25), "line 1: 'a 500' may be a title"),
-        ("Run 3\na 0.5\nb 1.25", (0.5, 1.25), "line 1: 'Run 3' may be a row"),
-        ("the bytes sent\na 800.5\nb 125.5", (800.5, 125.5), "does not line up"),
+        ("0\n0.82\n1.31", "line 1: 0 may be pandas' header; write 0.0"),
+        ("region,0\na,820\nb,950", "line 1: 0 may be pandas' header"),
+        ('latency\n0.5\n""\n2.0', "line 3: this cell is empty"),
+        ("3,820\n7,1310", "line 1.*one number or two"),
+        ("0,5\n1,25\n2,75", "line 1.*one number or two"),
+        ("latency\n820\n1.100\n4.050", "line 3.*thousands"),
+        ("Elapsed|State\n00:00:09|COMPLETED\n00:00:02|RUNNING", "line 3: 'RUNNING' in column 'State'"),
+        ("latency,error\n9,\n2,disk full", "line 3: 'disk full' in column 'error'.*write ok or failed"),
+        ("host,latency\na,1\nb,2\nSTDEV,0.7", "line 4: 'STDEV' may be a summary"),
+        ("op,latency\na,1\nb,2\nmax,7", "line 4: 'max' may be a summary"),
+        ("op,latency\na,1\nmax,2\nb,4\nmax,4", "line 3: 'max' may be a summary"),
+        ("0.5\n0.25\n1\n2\n3.75", "line 5.*the total"),
+        ("host,nbytes\na,4096\nb,512", "which column"),
+        ("id,end_time\n1,3.5\n2,7.1\n3,9.8", "which column"),
+        ("time,value\n0.5,3.1\n1.5,0.2\n2.5,7", "which column"),
+        ("node-a,refused\nnode-b,0.6", "line 1"),
+        ("a 500\nb 1.25", "line 1: 'a 500' may be a title or a row"),
+        ("Run 3\na 0.5\nb 1.25", "line 1: 'Run 3' may be a title or a row"),
+        ("the bytes sent\na 800.5\nb 125.5", "which column"),
+        ("time=1.5\nretrying\ntime=2.5", "line 2: 'retrying' has no time="),
+        ("task 0 failed\ntime=1.5\ntime=2.5", "line 1: 'task 0 failed' has no time="),
+        ("min_latency\n820\n950", "'min' in 'min_latency' may be a unit.*unit=s"),
+        ("latency_min\n820\n950", "may be a unit"),
+        ("us_east_latency\n820\n950", "may be a unit"),
+        ("latency US\n820\n950", "may be a unit"),
+        ("latency,unit\n820,ticks\n950,ticks", "line 2: '820 ticks' is not a time"),
     ],
 )
-def test_any_other_guess_is_read_with_a_warning(text, times, message):
-    with pytest.warns(UserWarning) as warned:
-        assert read(text) == times
-    assert any(re.search(message, str(each.message)) for each in warned)
+def test_what_would_be_a_guess_is_refused(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_an_http_error_is_a_failure(caplog):
+    assert read("latency,status\n0.9,200\n0.01,503\n0.02,429 Too Many Requests") == (0.9, INF, INF)
+    assert "HTTP errors count as failures" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "latency_ms\n820\n950\ninf",
+        "Latency (MS)\n820\n950\ntimeout",
+        "host;Zeit [ms]\na;820\nb;950\nc;inf",
+        "id,rttMs\n7,820\n3,950\n4,inf",
+        "milliseconds\n820\n950\ninf",
+        "# time in ms\n820\n950\ninf",
+        "host time (ms)\na 820\nb 950\nc inf",
+        "latency_ms=820\nlatency_ms=950\nlatency_ms=inf",
+        "latency,unit\n820,ms\n950,ms\ninf,ms",
+        "Units,host,latency\nms,a,820\nms,b,950\nms,c,failed",
+        "820;ms\n950;ms\ninf;ms",
+    ],
+)
+def test_a_unit_in_the_header_or_in_a_column_counts_unless_one_is_given(text, caplog):
+    assert read(text) == (0.82, 0.95, INF)
+    assert len(caplog.records) == 1 and "converted to seconds; unit=s keeps" in caplog.text
+    assert read(text, unit="s") == parse_latency("empirical:times.csv,unit=s").times == (820, 950, INF)
+    assert read(text, unit="min") == (49200, 57000, INF)
+    assert len(caplog.records) == 1
+
+
+def test_a_given_unit_settles_a_doubt_and_leaves_a_values_own_unit_alone():
+    assert read("min_latency\n820\n950", unit="ms") == read("[820, 950]", unit="ms") == (0.82, 0.95)
+    assert read("820 ms\n2 s", unit="s") == read("latency,unit\n820,ms\n2,s", unit="s") == (0.82, 2)
+    assert read("latency,region\n820,us\n950,us") == (820, 950)
+    with pytest.raises(ValueError, match="unknown unit 'parsec'"):
+        read("820", unit="parsec")
+
+
+def test_a_run_says_that_it_has_converted(uep_command):
+    Path("a.csv").write_text("bytes,latency_ms\n7,820\n9,950\n")
+    printed = uep_command("train mnist --offline --max-steps 1 --latency empirical:a.csv,column=2")
+    assert "the median of the rest is 0.885. The times are in ms, and were converted to seconds" in printed
 
 
 def test_a_first_row_is_not_mistaken_for_a_header():
@@ -219,7 +260,7 @@ def test_a_refusal_lists_the_columns_and_the_flag():
         (None, "0 1 2"), (None, "a b c"),
     ],
 )  # fmt: skip
-def test_what_pandas_writes_needs_no_warning(header, index, values, separator):
+def test_what_pandas_writes_is_read(header, index, values, separator):
     lines = [header, *(f"{label},{value}" for label, value in zip(index.split(), values, strict=True))]
     assert read("\n".join(filter(None, lines)).replace(",", separator) + "\n") == values
 
@@ -247,25 +288,18 @@ def test_slurms_days_and_states(text):
     assert read(text) == (83, INF, 86403, INF)
 
 
-def test_pings_output_is_read_and_its_lost_packets_are_named():
+def test_pings_lost_packets_are_failures():
     title = "PING 127.0.0.1 (127.0.0.1) 56(84) bytes of data.\n"
     reply = "64 bytes from 127.0.0.1: icmp_seq={} ttl=64 time={} ms\n".format
-    assert read(title + reply(1, 8.5) + reply(2, 120)) == (0.0085, 0.12)
-    with pytest.warns(UserWarning, match="icmp_seq skips.*time=inf"):
-        assert read(title + reply(1, 8.5) + reply(3, 120)) == (0.0085, 0.12)
-    summary = "\n--- ping statistics ---\n3 packets transmitted, 2 received, 33% packet loss, time 2003ms\n"
-    with pytest.warns(UserWarning, match="line 3: 'Request timeout for icmp_seq 1' has no time="):
-        text = title + reply(0, 8.5) + "Request timeout for icmp_seq 1\n" + reply(2, 120) + summary
-        assert read(text) == (0.0085, INF, 0.12)
-
-
-def test_a_command_prints_a_guess_once_as_a_plain_line():
-    Path("a.csv").write_text("bytes\n0.1\n0.3\n")
-    flags = "compare --offline --max-steps 1 --schemes ew --seeds 0 1 --jobs 2 --latency empirical:a.csv"
-    run = subprocess.run([sys.executable, "-m", "uep_torch", *flags.split()], capture_output=True, text=True)
-    (line,) = [line for line in run.stderr.splitlines() if "guessed" in line]
-    assert line.startswith("Warning: ") and "column=1" in line
-    assert run.returncode == 0 and "warnings.warn" not in run.stderr
+    summary = "\n--- ping statistics ---\n4 packets transmitted, 2 received, 50% packet loss, time 2003ms\n"
+    late, twice = "Request timeout for icmp_seq 1\n", reply(2, 130).replace("ms", "ms (DUP!)")
+    assert read(title + reply(1, 8.5) + reply(2, 120) + twice) == (0.0085, 0.12)
+    assert read(reply(501, 8.5) + reply(503, 120)) == (0.0085, 0.12, INF)
+    assert read(title + reply(2, 8.5) + reply(4, 120)) == (0.0085, 0.12, INF, INF)
+    assert read(title + reply(0, 8.5) + late + reply(2, 120) + summary) == (0.0085, 0.12, INF, INF)
+    assert read("Reply: time=8ms\nRequest timed out.\nReply: time=9ms") == (0.008, INF, 0.009)
+    with pytest.raises(ValueError, match="line 3: icmp_seq=1 comes again"):
+        read(reply(1, 8.5) + reply(2, 120) + reply(1, 9))
 
 
 def test_a_column_can_be_chosen():
@@ -274,7 +308,7 @@ def test_a_column_can_be_chosen():
 
 
 def test_saved_times_come_back_and_nothing_is_overwritten():
-    latency = uep.Empirical([1e-5, 0.1 + 0.2, INF])
+    latency = uep.Empirical([0, 1e-5, 0.1 + 0.2, INF, 0.5, 0.80001])  # the last looks like a total
     latency.save("times.csv")
     assert uep.Empirical.from_file("times.csv") == latency
     with pytest.raises(FileExistsError):
@@ -289,8 +323,8 @@ def test_failures_in_the_first_rows_are_kept(header, rows):
     assert read(header + rows + "\nc,0.9") == (INF, INF, 0.9)
 
 
-def test_a_unit_in_a_header_rescales_nothing():
-    assert read('latency (ms)\n820.5\n"1,100.25"') == (820.5, 1100.25)
+def test_a_number_may_mark_its_thousands():
+    assert read('latency\n820.5\n"1,100.25"') == (820.5, 1100.25)
 
 
 def test_a_run_reads_its_file_once_and_says_what_it_read(uep_command, monkeypatch):

@@ -64,11 +64,22 @@ def test_outside_a_step_the_seed_draws_the_round_and_other_latencies_ignore_the_
 
 
 def test_columns_are_cut_into_groups_that_play_in_turn_and_too_few_are_refused():
-    trace = uep.Trace([[1] * 9 + [3] * 9 + [99], [2] * 9 + [4] * 9 + [99]])
+    trace = uep.Trace([[1] * 9 + [3] * 9, [2] * 9 + [4] * 9])
     config = uep.UEPConfig(scheme="uncoded", latency=trace, tmax=math.inf)
     assert [product(config, step).time for step in range(5)] == [1, 2, 3, 4, 1]
-    with pytest.raises(ValueError, match="the trace has 19 workers, but 'matdot' needs 23"):
+    with pytest.raises(ValueError, match="the trace has 18 workers, but 'matdot' needs 23"):
         uep.UEPConfig(scheme="matdot", latency=trace)
+
+
+@pytest.mark.parametrize("columns", [10, 12, 15, 19])
+def test_groups_wrap_round_so_that_each_column_plays_equally_often(columns):
+    table = np.arange(1.0, 2 * columns + 1).reshape(2, columns)
+    config = uep.UEPConfig(scheme="uncoded", latency=uep.Trace(table), tmax=math.inf)
+    played = np.array([product(config, step).reply_times for step in range(2 * columns)])
+    assert np.unique(played, return_counts=True)[1].tolist() == [9] * table.size
+    arrivals = config.server.waiting.arrivals
+    by_worker = np.array([arrivals.rounds[step] for step in range(len(arrivals.rounds))])
+    assert arrivals.chances(7, np.ones(1))[:, 0] == pytest.approx((by_worker <= 7).mean(0))
 
 
 def test_workers_that_are_slow_together_fail_a_code_that_independent_ones_do_not():

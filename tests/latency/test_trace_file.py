@@ -6,7 +6,7 @@ import pytest
 
 import uep_torch as uep
 from uep_torch.latency import trace_file
-from uep_torch.latency.specs import describe_latency
+from uep_torch.latency.specs import describe_latency, parse_latency
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIMES = ((0.5, 1.5), (2.5, math.inf), (4.5, 5.5))
@@ -54,17 +54,38 @@ def test_a_saved_trace_comes_back_and_is_never_overwritten(name):
 
 
 @pytest.mark.parametrize(
-    ("text", "doubt", "shape"),
+    ("text", "doubt", "columns"),
     [
-        ("0,0.5,1.5\n1,2.5,3.5\n2,4.5,5.5\n", "read as the rounds' numbers", (3, 2)),
-        ("w0,w1,mean\n0.5,1.5,1.0\n2.5,3.5,3.0\n", "was read as a worker", (2, 3)),
-        ("0,1\n0.5,1.5\n2.5,3.5\n", "may number the workers", (3, 2)),
-        ("1,2,3\n0.5,1.5,1.0\n2.5,3.5,3.0\n", "may number the workers", (3, 3)),
+        ("0,0.5,1.5\n1,2.5,inf\n2,4.5,5.5\n", "column 1 only rises", [2, 3]),
+        ("w0,w1,mean\n0.5,1.5,1.0\n2.5,inf,3.0\n4.5,5.5,5\n", "which columns are workers", ["w0", "W1"]),
+        ("ann,bob,sky\n0.5,1.5,calm\n2.5,inf,calm\n4.5,5.5,wet\n", "which columns are workers", range(1, 3)),
+        ("step,b,a\n3,5.5,4.5\n1,1.5,0.5\n2,inf,2.5\n", "which columns are workers", ["a", "b"]),
     ],
 )
-def test_a_guess_gets_a_warning(text, doubt, shape):
-    with pytest.warns(UserWarning, match=doubt):
-        assert np.shape(read(text)) == shape
+def test_unclear_columns_are_refused_until_they_are_named(text, doubt, columns):
+    with pytest.raises(ValueError, match=doubt):
+        read(text)
+    assert read(text, column=columns) == TIMES
+    assert parse_latency("trace:trace.csv" + "".join(f",column={each}" for each in columns)).times == TIMES
+
+
+@pytest.mark.parametrize("ids", ["0,1,2", "1,2,3", "4711,802,1337", "3,7,12"])
+def test_a_row_of_workers_ids_is_not_read_as_a_round(ids):
+    with pytest.raises(ValueError, match="the first row may number the workers; add a header"):
+        read(f"{ids}\n0.5,1.5,1.0\n2.5,0.25,3.0\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "w0_ms,w1_ms\n500,1500\n2500,inf\n4500,5500\n",
+        "round,worker,time (ms)\n0,0,500\n0,1,1500\n1,0,2500\n1,1,inf\n2,0,4500\n2,1,5500\n",
+    ],
+)
+def test_a_unit_in_the_header_counts(text):
+    assert read(text) == TIMES
+    assert read(text, unit="s")[0] == (500, 1500)
+    assert read("us-east-1,us-east-2\n0.5,1.5\n") == TIMES[:1]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +96,7 @@ def test_a_guess_gets_a_warning(text, doubt, shape):
         (LONG.replace("10,10,5.5\n", ""), "round 10 has no row for worker 10"),
         (LONG.replace("9,2,", ",2,"), "line 3: the round or the worker is empty"),
         (LONG.replace("round", "load"), "no pair of columns named round"),
-        ("0,0,0.5\n0,1,1.5\n1,0,2.5\n1,1,3.5\n", "add the header round,worker,seconds"),
+        ("0,0,0.5\n0,1,1.5\n1,0,2.5\n1,1,3.5\n", "add a header.*round,worker,seconds"),
         ("round,w0,w1\n1,0.5,1.5\n1,2.5,3.5\n", "line 3: round 1 comes a second time"),
         ("round,w0,w1\n1,0.5,1.5\n2,2.5,3.5\nmean,1.5,2.5\n", "is a summary"),
         ("w0,w1\n0.5,1.5\n2.5,\n", "line 3: '' is not a time"),
@@ -126,19 +147,22 @@ def labelled(labels, table):
     [
         (
             lambda: as_text(labelled([f"worker_{w}" for w in range(4)], ROUNDS.T), ",0,1,2,3,4,5\n"),
-            "each row",
+            "'worker_0' may name a worker",
         ),
-        (lambda: as_text(labelled(["w0", "w1", "w2", "w3"], ROUNDS.T)), "each row was read as a worker"),
-        (lambda: as_text(ROUNDS.T, ",".join(f"step_{r}" for r in range(6)) + "\n"), "each column as a round"),
-        (lambda: by_numpy(np.c_[np.arange(6), ROUNDS]), "read as the rounds' numbers"),
-        (lambda: as_text(labelled(range(100, 700, 100), ROUNDS)), "read as the rounds' numbers"),
-        (lambda: as_text(labelled("abcdef", ROUNDS), ",0,1,2,3\n"), "'a' was read as a round, but may name"),
-        (lambda: as_text([[*row, "calm"] for row in ROUNDS], "w0,w1,w2,w3,weather\n"), "'weather' holds no"),
+        (lambda: as_text(labelled(["w0", "w1", "w2", "w3"], ROUNDS.T)), "'w0' is not a time"),
+        (lambda: as_text(ROUNDS.T, ",".join(f"step_{r}" for r in range(6)) + "\n"), "'step_0' names a round"),
+        (lambda: by_numpy(np.c_[np.arange(6), ROUNDS]), "may label the rounds"),
+        (lambda: as_text(labelled(range(100, 700, 100), ROUNDS)), "may label the rounds"),
+        (lambda: as_text(labelled("abcdef", ROUNDS), ",0,1,2,3\n"), "'a' may name a worker"),
+        (
+            lambda: as_text([[*row, "calm"] for row in ROUNDS], "w0,w1,w2,w3,weather\n"),
+            "which columns are workers",
+        ),
     ],
 )
-def test_a_table_in_another_layout_is_read_with_a_warning(text, doubt):
-    with pytest.warns(UserWarning, match=doubt):
-        assert np.array_equal(read(text()), ROUNDS)
+def test_a_table_in_another_layout_is_refused(text, doubt):
+    with pytest.raises(ValueError, match=doubt):
+        read(text())
 
 
 @pytest.mark.parametrize(
@@ -152,17 +176,20 @@ def test_a_table_in_another_layout_is_read_with_a_warning(text, doubt):
     ],
 )
 @pytest.mark.parametrize("save", [np.savetxt, np.save])
-def test_numbers_with_a_second_reading_get_a_warning(table, doubt, save):
+def test_numbers_with_a_second_reading_need_their_columns_named(table, doubt, save):
     save(name := "t.npy" if save is np.save else "t.txt", table)
-    with pytest.warns(UserWarning, match=doubt):
-        assert np.array_equal(uep.Trace.from_file(name).times, table)
+    with pytest.raises(ValueError, match=doubt):
+        uep.Trace.from_file(name)
+    assert np.array_equal(
+        parse_latency(f"trace:{name},column=2-{table.shape[1]},unit=min").times, 60 * table[:, 1:]
+    )
 
 
 def test_the_long_form_without_a_header_is_never_read_in_silence():
-    with pytest.raises(ValueError, match="add the header round,worker,seconds"):
+    with pytest.raises(ValueError, match=r"add a header.*round,worker,seconds"):
         read(by_numpy(PAIRS))
     np.save("long.npy", PAIRS)
-    with pytest.warns(UserWarning, match="round and worker; save the"):
+    with pytest.raises(ValueError, match="round and worker; save the"):
         uep.Trace.from_file("long.npy")
 
 

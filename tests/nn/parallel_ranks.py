@@ -49,3 +49,14 @@ def residual_under_fsdp():
         out += h
         out.sin().sum().backward()
     return [model[0].weight.grad.full_tensor() for model in (plain, ours)]
+
+
+def who_replies():
+    """The replies to a layer's product, to `matmul` and to `coded_mean`, under a seed that all ranks have."""
+    config, x = uep.UEPConfig(tmax=2), torch.ones(9, 9)
+    layer = uep.UEPLinear(9, 9, config=config)
+    torch.manual_seed(0)
+    with uep.observe() as products:
+        uep.matmul(x, x, config)
+        uep.coded_mean(layer(x).sum(1), config).backward()
+    return [each.reply_times for each in products]

@@ -137,13 +137,15 @@ def test_converting_nothing_is_warned_of(arguments):
         uep.convert(*arguments)
 
 
-def test_the_weights_config_is_set_kept_shown_and_cleared():
+def test_the_weights_config_is_shown_and_converting_again_sets_both_gradients():
     layer = uep.convert(
         nn.Linear(2, 2), LOSSLESS, weight_grad_config=uep.UEPConfig(scheme="importance", quorum=2)
     )
     assert "weight_grad=(scheme=importance, partition=rxc, tmax=inf, quorum=2)" in repr(layer)
-    assert uep.convert(layer).weight_grad_config.quorum == 2
-    assert "weight_grad" not in repr(uep.convert(layer, weight_grad_config=None))
+    assert "weight_grad" not in repr(uep.convert(layer, LOSSLESS))
+    torch.testing.assert_close(
+        torch.autograd.grad(layer(torch.ones(9, 2)).sum(), layer.weight)[0], torch.full((2, 2), 9.0)
+    )
     with pytest.raises(TypeError, match="UEPConfig"):
         uep.convert(plain := nn.Linear(2, 2), weight_grad_config="ew")
     assert type(plain) is nn.Linear

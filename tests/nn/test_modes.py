@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 import math
 import types
 
@@ -233,3 +234,39 @@ def test_selective_checkpointing_sees_our_operator_when_compiled(make):
     contexts = functools.partial(torch.utils.checkpoint.create_selective_checkpoint_contexts, policy)
     torch.compile(run, backend="aot_eager")(x).sum().backward()
     assert (torch.ops.uep_torch.linear if x.dim() == 3 else torch.ops.uep_torch.conv2d).default in seen
+
+
+@pytest.mark.parametrize("route", ["layer", "policy", "coded_mean"])
+def test_a_compiled_function_may_call_backward_on_what_ran_eagerly(route):
+    config, x = uep.UEPConfig(tmax=2), torch.randn(18, 9)
+    layer = nn.Linear(9, 4)
+    if route != "coded_mean":
+        uep.convert(layer, config, policy=uep.Policy if route == "policy" else None)
+
+    def step():
+        losses = torch.compiler.disable(layer)(x).square().sum(1)
+        (uep.coded_mean(losses, config) if route == "coded_mean" else losses.mean()).backward()
+
+    def gradient(function):
+        torch.manual_seed(0), layer.zero_grad()
+        for _ in range(6):
+            function()
+        return layer.weight.grad
+
+    torch.testing.assert_close(gradient(torch.compile(step, backend="eager")), gradient(step))
+
+
+def test_selective_checkpointing_may_save_autocasts_casts():
+    from torch.utils import checkpoint
+
+    saved = [torch.ops.aten.addmm.default, torch.ops.aten._to_copy.default]
+    options = {"context_fn": lambda: checkpoint.create_selective_checkpoint_contexts(saved)}
+    if "respect_saved_tensors_hooks" in inspect.signature(checkpoint.checkpoint).parameters:
+        options["respect_saved_tensors_hooks"] = True  # torch has announced it as the default
+    plain, x = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 8)), torch.randn(4, 8)
+    ours = uep.convert(copy.deepcopy(plain), uep.UEPConfig(scheme="exact"))
+    for model in (plain, ours):
+        with torch.autocast("cpu"):
+            output = checkpoint.checkpoint(model, x, use_reentrant=False, **options)
+        output.float().sum().backward()
+    torch.testing.assert_close(ours[0].weight.grad, plain[0].weight.grad, atol=1e-2, rtol=1e-2)

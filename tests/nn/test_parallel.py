@@ -1,4 +1,4 @@
-"""Two gloo ranks that are seeded apart."""
+"""Two gloo ranks."""
 
 from pathlib import Path
 
@@ -28,3 +28,8 @@ def test_tensor_parallelism_is_exact_or_refused():
 def test_under_fsdp_the_output_of_a_layer_with_no_bias_may_be_changed_in_place():
     for plain, ours in launch(Path(__file__).with_name("parallel_ranks.py"), 2, "residual_under_fsdp"):
         torch.testing.assert_close(ours, plain)
+
+
+def test_ranks_with_one_seed_have_stragglers_of_their_own_and_rank_0_those_of_a_lone_process():
+    (first, second), (alone,) = launch(RANKS, 2, "who_replies"), launch(RANKS, 0, "who_replies")
+    assert first == alone and [one != other for one, other in zip(first, second, strict=True)] == [True] * 3

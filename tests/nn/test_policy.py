@@ -1,11 +1,13 @@
 """`Policy` in a layer."""
 
+import concurrent.futures
 import contextlib
 import copy
 import dataclasses
 import gc
 import math
 import pickle
+import threading
 import weakref
 
 import pytest
@@ -305,3 +307,22 @@ def test_a_copy_of_a_policy_knows_its_last_product():
     layer(torch.randn(9, 9)).sum().backward()
     twin, last = pickle.loads(pickle.dumps(layer)), layer.policies[1].last
     assert twin.policies[1].last == dataclasses.replace(last, layer=twin) and twin.policies[0].last is None
+
+
+def test_threads_that_share_a_policy_take_turns():
+    both = threading.Barrier(2)
+
+    class Waiting(uep.Policy):
+        def product(self, a, b, config):
+            with contextlib.suppress(threading.BrokenBarrierError):
+                both.wait(0.2)  # the other thread gets here too, unless it has to wait for its turn
+                pytest.fail("two threads are in one policy")
+            return self.multiply(a, b, config)
+
+    layer = uep.UEPLinear(4, 2, config=uep.UEPConfig(scheme="exact"), policy=Waiting)
+
+    def gradient(value):
+        return torch.autograd.grad(layer(torch.full((3, 4), value)).sum(), layer.weight)[0].unique().tolist()
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(gradient, [1.0, 2.0])) == [[3], [6]]

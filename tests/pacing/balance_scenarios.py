@@ -50,8 +50,8 @@ def train(
         itertools.count(),
     )
     if balance is not None:
-        pace = uep.keep_pace(model, least_share=1)
-        loader = pace.balance(loader, **balance)
+        pace = uep.keep_pace(model)
+        loader = pace.balance(loader, **{"loss": "mean", **balance})
     model.train(not unruly)  # as from_pretrained leaves it
     if unruly:  # gloo counts its point-to-point messages as collectives, on rank 0 more than on the others
         torch.distributed.monitored_barrier()
@@ -101,7 +101,7 @@ def loops(job, case):
 
 
 def refusals(job):
-    pace, found = uep.keep_pace(model := DistributedDataParallel(network(job)), least_share=1), {}
+    pace, found = uep.keep_pace(model := DistributedDataParallel(network(job))), {}
 
     def error_of(call):
         try:
@@ -109,17 +109,19 @@ def refusals(job):
         except (ValueError, RuntimeError) as error:
             return str(error)
 
-    found["most"] = error_of(lambda: pace.balance(loader_of(), most=5))
-    found["unequal"] = error_of(lambda: pace.balance(loader_of(drop_last=job.slow)))
-    loader, outside = pace.balance(loader_of(), most=3 if job.slow else 9), nn.Linear(3, 1).double()
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        outside(model(next(iter(loader))[0])).mean().backward()
-        torch.optim.SGD([*model.parameters(), *outside.parameters()]).step()
-    found["outside"] = " ".join(str(each.message) for each in warned)
+    found["most"] = error_of(lambda: pace.balance(loader_of(), most=5, loss="mean"))
+    found["unequal"] = error_of(lambda: pace.balance(loader_of(drop_last=job.slow), loss="mean"))
+    loader, outside = (
+        pace.balance(loader_of(), most=3 if job.slow else 9, loss="mean"),
+        nn.Linear(3, 1).double(),
+    )
+    outside(model(next(batches := iter(loader))[0])).mean().backward()
+    found["outside"] = error_of(torch.optim.SGD([*model.parameters(), *outside.parameters()]).step)
+    del batches
     patience, agreement.TIMEOUT = agreement.TIMEOUT, 0.2
     for rank in range(job.size):  # in turn, so that each is alone
         if rank == job.rank:
-            found["alone"] = error_of(lambda: pace.balance(loader_of()))
+            found["alone"] = error_of(lambda: pace.balance(loader_of(), loss="mean"))
         torch.distributed.barrier()
     agreement.TIMEOUT = patience
     pace.remove()
@@ -138,8 +140,8 @@ def undefined_gradient(job):
     model = network(job)
     model.idle = nn.Parameter(torch.ones(1).double())
     model[2].register_forward_hook(lambda _, __, output: NoGradient.apply(output, model.idle))
-    pace = uep.keep_pace(wrapper := DistributedDataParallel(model), least_share=1)
-    x, _ = next(iter(pace.balance(loader_of(), most=3 if job.slow else 9)))
+    pace = uep.keep_pace(wrapper := DistributedDataParallel(model))
+    x, _ = next(iter(pace.balance(loader_of(), most=3 if job.slow else 9, loss="mean")))
     wrapper(x).mean().backward()
     pace.remove()
     return model.idle.grad.item()
@@ -147,10 +149,10 @@ def undefined_gradient(job):
 
 def keys(job):
     """The size of the store after each epoch, with a new training loader and the same validation loader."""
-    pace, counts = uep.keep_pace(model := DistributedDataParallel(network(job)), least_share=1), []
-    held_out = pace.balance(loader_of())
+    pace, counts = uep.keep_pace(model := DistributedDataParallel(network(job))), []
+    held_out = pace.balance(loader_of(), loss="mean")
     for epoch in range(4):
-        for x, _ in pace.balance(loader_of()):
+        for x, _ in pace.balance(loader_of(), loss="mean"):
             model(x).mean().backward()
         held_out.set_epoch(epoch), list(held_out), gc.collect(), torch.distributed.barrier()
         names = torch.distributed.group.WORLD.get_group_store().list_keys()
@@ -164,8 +166,8 @@ def smallest(job):
     found, job.clock.slowness = {}, 99 if job.slow else 1
     for case, options in {"plain": {}, "BatchNorm": {}, "multiple_of": {"multiple_of": 3}}.items():
         model = network(job).append(nn.BatchNorm1d(3).double() if case == "BatchNorm" else nn.Identity())
-        pace = uep.keep_pace(model := DistributedDataParallel(model), least_share=1)
-        for x, _ in itertools.islice(pace.balance(loader_of(), most=12, **options), 5):
+        pace = uep.keep_pace(model := DistributedDataParallel(model))
+        for x, _ in itertools.islice(pace.balance(loader_of(), most=12, loss="mean", **options), 5):
             model(x).mean().backward()
         found[case] = len(x)
         pace.remove()
@@ -175,7 +177,7 @@ def smallest(job):
 def reduced_elsewhere(job):
     model, job.clock.slowness = DistributedDataParallel(network(job)), 3 if job.slow else 1
     model.register_comm_hook(torch.distributed.new_group(), allreduce_hook)
-    pace = uep.keep_pace(model, least_share=1)
+    pace = uep.keep_pace(model)
     with warnings.catch_warnings(record=True, action="always") as warned:
         model(DATA[:6][0]).mean().backward()
     pace.remove()
@@ -184,7 +186,7 @@ def reduced_elsewhere(job):
         torch.distributed.all_reduce(alone[0].weight.grad)
         job.clock.wait(0 if job.slow else 36)
 
-    pace = uep.keep_pace(alone := network(job), least_share=1)
+    pace = uep.keep_pace(alone := network(job))
     (optimizer := torch.optim.SGD(alone.parameters())).register_step_pre_hook(reduce)
     for _ in range(8):
         alone(DATA[:6][0]).mean().backward(), optimizer.step()

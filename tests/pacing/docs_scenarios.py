@@ -118,7 +118,8 @@ def snippets(job):
         model = under_lightning(job, names["train_dataloader"]) if "train_dataloader" in names else model
         epochs = 3 if re.search(r"epochs|train\(|train_dataloader", snippet) else 1
         same = as_prepared(given) if "shuffle=True" in snippet else loader()
-        plain = train(DistributedDataParallel(reference), same, epochs=epochs, per_token=per_token)
+        accumulate = 1 if per_token and "balance" in snippet else 8
+        plain = train(DistributedDataParallel(reference), same, accumulate, epochs, per_token)
         found.append((weights(model), plain))
     job.in_step = True
     return found

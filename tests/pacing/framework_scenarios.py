@@ -30,7 +30,7 @@ def in_lightning(job):
             if self.least_share is None:
                 return loader_of()
             self.pace = uep.keep_pace(self, least_share=self.least_share)
-            return self.pace.balance(loader_of()) if self.least_share == 1 else loader_of()
+            return self.pace.balance(loader_of(), loss="mean") if self.least_share == 1 else loader_of()
 
         def forward(self, x):
             return self.net(x)
@@ -68,7 +68,7 @@ def in_accelerate(job):
         model, loader, sizes = network(job), loader_of(), []
         model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), 0.1))
         if balance:
-            loader = uep.keep_pace(model, least_share=1).balance(loader)
+            loader = uep.keep_pace(model).balance(loader, loss="mean")
         for epoch in range(2):
             loader.sampler.set_epoch(epoch)
             for x, _ in accelerator.prepare(loader) if sharded_again else loader:
@@ -140,7 +140,7 @@ def in_trainer(job):
             lambda _, __, given: sizes.append(len(given["labels"])), with_kwargs=True
         )
         if loss:
-            pace = uep.keep_pace(model, least_share=1)
+            pace = uep.keep_pace(model)
             trainer.balance = lambda loader: pace.balance(loader, loss=loss)
         torch.distributed.barrier()
         trainer.train(resume_from_checkpoint=resume)
@@ -163,7 +163,7 @@ def in_trainer(job):
 def compiled(job):
     inner = torch.compile(nn.Sequential(nn.Linear(4, 6), nn.Linear(6, 3)).double(), backend="aot_eager")
     model = DistributedDataParallel(inner)
-    pace = uep.keep_pace(model)
+    pace = uep.keep_pace(model, least_share=1 / 3)
     inner.register_forward_pre_hook(job.clock.tick)
     found = [(step(job, model, slowness), pace.share) for slowness in [1] * 5 + [1.4]][-1]
     pace.remove()

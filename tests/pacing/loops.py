@@ -48,7 +48,7 @@ class Job:
         torch.manual_seed(0)
         self.parts, self.gradients, self.sizes = parts, [], set()
         self.model = torch.nn.parallel.DistributedDataParallel(Net(37, 1).double())
-        self.pace = balanced and uep.keep_pace(self.model, least_share=1)
+        self.pace = balanced and uep.keep_pace(self.model)
         self.train = self.loader(COUNT, "balanced", lengths=parts.lengths)
         self.second = parts.second and self.loader(COUNT, parts.second)
         self.held_out = parts.evaluate and self.loader(31, parts.evaluate)
@@ -57,7 +57,11 @@ class Job:
         data = TensorDataset(torch.randn(count, 37).double(), torch.randn(count).double())
         loader = DataLoader(data, BATCH, sampler=DistributedSampler(data), generator=torch.Generator())
         options = {"lengths": [1 + at * 7 % 23 for at in range(count)]} if lengths else {}
-        return self.pace.balance(loader, **options) if self.pace and kind == "balanced" else loader
+        return (
+            self.pace.balance(loader, **{"loss": "mean", **options})
+            if self.pace and kind == "balanced"
+            else loader
+        )
 
     def loss(self, x, y):
         x = x.clone() if self.parts.copy else x

@@ -5,6 +5,7 @@ import copy
 import threading
 import warnings
 
+import pytest
 import torch
 from torch import distributed as dist
 from torch import nn
@@ -26,9 +27,9 @@ def step(job, model, slowness=1.0):
 
 def paced(job, middle=None, *, before_wrapping=False):
     model = job.clock.model(middle or nn.Dropout())
-    pace = uep.keep_pace(model) if before_wrapping else None
+    pace = uep.keep_pace(model, least_share=1 / 3) if before_wrapping else None
     wrapped = DistributedDataParallel(model)
-    pace = pace or uep.keep_pace(wrapped)
+    pace = pace or uep.keep_pace(wrapped, least_share=1 / 3)
     for _ in range(5):
         step(job, wrapped)
     return wrapped, pace
@@ -92,14 +93,14 @@ def as_a_gan(job):
         judge(fake).mean().neg().backward()
         shares.append(pace.share)
     pace.remove()
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        uep.keep_pace(nn.ModuleDict({"maker": maker, "judge": judge})).remove()
-    return shares, str(warned[0].message)
+    with pytest.raises(ValueError, match="takes one DistributedDataParallel wrapper"):
+        uep.keep_pace(nn.ModuleDict({"maker": maker, "judge": judge}))
+    return shares
 
 
 def after_a_trial_on_one_rank(job):
     if job.rank == 0:
-        pace = uep.keep_pace(alone := job.clock.model())
+        pace = uep.keep_pace(alone := job.clock.model(), least_share=1 / 3)
         alone(torch.ones(1, 4).double()), pace.remove()
     model, pace = paced(job)
     slowness = (step(job, model, 2), pace.slowness)[1]
@@ -121,7 +122,9 @@ def with_a_collective_in_the_forward_pass(job):
 
 def sharded(job):
     try:
-        uep.keep_pace(fully_shard(nn.Linear(2, 2), mesh=dist.init_device_mesh("cpu", (job.size,))))
+        uep.keep_pace(
+            fully_shard(nn.Linear(2, 2), mesh=dist.init_device_mesh("cpu", (job.size,))), least_share=1 / 3
+        )
     except ValueError as error:
         return str(error)
 

@@ -36,7 +36,7 @@ def device(clock, monkeypatch):
 
 def late_steps(clock, device, unit, slownesses, **options):
     model, late = clock.model(), []
-    pace = uep.keep_pace(model, deadline=3 * unit, **options)
+    pace = uep.keep_pace(model, deadline=3 * unit, **{"least_share": 1 / 3, **options})
     for step, slowness in enumerate(slownesses):
         device.done, clock.slowness = clock.now, slowness * unit  # the device is a step behind the host
         gradients(model)
@@ -56,14 +56,14 @@ def test_on_a_device_a_short_step_never_waits_and_answers_only_lasting_slowness(
 
 def test_with_a_least_share_of_1_the_layers_stay_plain_and_nothing_waits(clock, device):
     assert late_steps(clock, device, 1.0, [1] * 5 + [2] * 5, least_share=1) == [] and device.waits == 0
-    uep.keep_pace(model := clock.model(), least_share=1)
+    uep.keep_pace(model := clock.model())
     assert type(model[0]) is type(model[2]) is nn.Linear
 
 
 def test_on_an_accelerator_only_large_layers_sample_and_then_the_last_one_too():
     def replaced(*widths, **options):
         model = nn.Sequential(*(nn.Linear(*pair, device="meta") for pair in itertools.pairwise(widths)))
-        uep.keep_pace(model, **options)
+        uep.keep_pace(model, least_share=1 / 3, **options)
         return [type(layer) is not nn.Linear for layer in model]
 
     assert replaced(768, 3072, 768, 2) == [False, False, False]

@@ -82,7 +82,7 @@ def test_a_loader_that_is_sharded_again_is_refused(two):
 
 def test_every_snippet_of_the_docs_gives_the_weights_of_plain_ddp(two):
     for found in two:
-        assert len(found["snippets"]) == 9
+        assert len(found["snippets"]) == 10
         for ours, plain in found["snippets"]:
             torch.testing.assert_close(ours, plain, rtol=0, atol=1e-12)
 

@@ -35,16 +35,24 @@ def plain(**options):
         (plain(), {"multiple_of": 3}, "a divisor of the batch size"),
         (plain(), {"most": 0}, "most must be"),
         (plain(), {"most": 1}, "cannot hold the global batch of 2"),
-        (plain(), {"loss": "sum"}, "'mean' or 'global'"),
+        (plain(), {"loss": "sum"}, "cannot be"),
     ],
 )
 def test_what_balance_cannot_take_is_refused_with_the_remedy(loader, options, message):
     with pytest.raises(ValueError, match=message):
-        uep.keep_pace(torch.nn.Linear(1, 1)).balance(loader, **options)
+        uep.keep_pace(torch.nn.Linear(1, 1), least_share=1 / 3).balance(loader, **{"loss": "mean", **options})
 
 
 def test_on_one_rank_the_loader_gives_the_usual_batches_and_has_set_epoch():
-    usual, loader = plain(), uep.keep_pace(torch.nn.Linear(1, 1)).balance(plain())
+    usual, loader = (
+        plain(),
+        uep.keep_pace(torch.nn.Linear(1, 1), least_share=1 / 3).balance(plain(), loss="mean"),
+    )
     first = torch.cat(list(loader))
     usual.sampler.set_epoch(1), loader.set_epoch(1)
     assert torch.cat(list(loader)).tolist() == torch.cat(list(usual)).tolist() != first.tolist()
+
+
+def test_balance_must_be_told_the_loss_and_shows_a_mean_over_tokens():
+    with pytest.raises(ValueError, match=r'(?s)loss="mean".*over tokens, pass loss="global".*all_reduce'):
+        uep.keep_pace(torch.nn.Linear(1, 1)).balance(plain())

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 import socket
+import warnings
 
 import pytest
 import torch
@@ -26,7 +27,7 @@ def gradients(model, call=None):
 
 
 def warmed(model, call=None, **options):
-    pace = uep.keep_pace(model, **{"deadline": 3, **options})
+    pace = uep.keep_pace(model, **{"deadline": 3, "least_share": 1 / 3, **options})
     for _ in range(4):
         gradients(model, call)
     return pace
@@ -86,7 +87,7 @@ def test_a_backward_pass_inside_the_models_call_is_paced(clock):
             super().forward(x).sum().backward()
 
     model = Manual(*clock.model())
-    pace = uep.keep_pace(model, deadline=3)
+    pace = uep.keep_pace(model, deadline=3, least_share=1 / 3)
     for clock.slowness in (1, 1, 1, 1, 1.5):
         model(X)
     assert pace.slowness == pytest.approx(1.5) and pace.share < 1
@@ -94,7 +95,7 @@ def test_a_backward_pass_inside_the_models_call_is_paced(clock):
 
 def test_the_wait_between_two_backward_passes_is_not_timed(clock):
     model = clock.model()
-    pace = uep.keep_pace(model, deadline=6)
+    pace = uep.keep_pace(model, deadline=6, least_share=1 / 3)
     for _ in range(5):
         for loss in (model(X).sum(), model(X).sum()):
             loss.backward()
@@ -103,7 +104,7 @@ def test_the_wait_between_two_backward_passes_is_not_timed(clock):
 
 
 def test_a_cuda_graph_capture_is_refused(monkeypatch):
-    uep.keep_pace(layer := nn.Linear(4, 2).double(), deadline=1)
+    uep.keep_pace(layer := nn.Linear(4, 2).double(), deadline=1, least_share=1 / 3)
     monkeypatch.setattr(recorder, "is_capturing", lambda _: True)
     with pytest.raises(RuntimeError, match="cannot be captured"):
         layer(X)
@@ -126,7 +127,7 @@ def test_a_compiled_model_follows_without_recompiling(clock):
     model = clock.model()
     wanted, model[0]._forward_hooks = gradients(model), {}
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
-    pace = uep.keep_pace(compiled, deadline=3)
+    pace = uep.keep_pace(compiled, deadline=3, least_share=1 / 3)
     compiled.register_forward_pre_hook(clock.tick)
     for _ in range(4):
         torch.testing.assert_close(gradients(model, compiled), wanted)
@@ -159,7 +160,7 @@ def test_the_layer_that_runs_last_samples_even_if_it_is_filtered_out(clock):
             return self.head(self.body(x))
 
     model = HeadFirst()
-    uep.keep_pace(model, deadline=3, filter=lambda layer, name: name != "head")
+    uep.keep_pace(model, deadline=3, filter=lambda layer, name: name != "head", least_share=1 / 3)
     for clock.slowness in (1, 1, 1, 1, 2):
         with uep.observe(error=True) as products:
             model(X).sin().sum().backward()
@@ -209,7 +210,10 @@ def test_a_forward_pass_with_no_backward_pass_does_not_count(clock):
 
 def test_the_report_times_each_part_and_leaves_out_evaluation_and_checkpoints(clock):
     model = clock.model()
-    pace, optimizer = uep.keep_pace(model, deadline=9), torch.optim.SGD(model.parameters(), 0)
+    pace, optimizer = (
+        uep.keep_pace(model, deadline=9, least_share=1 / 3),
+        torch.optim.SGD(model.parameters(), 0),
+    )
     optimizer.register_step_pre_hook(lambda *_: clock.wait(0.25))
     for step in range(12):
         clock.wait(0.5)
@@ -276,12 +280,12 @@ def test_copies_are_plain_and_so_is_the_model_after_remove():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: uep.keep_pace(uep.convert(m)), "already has a UEP config"),
-        (lambda m: [uep.keep_pace(m) for _ in "12"], "already is paced"),
-        (lambda m: uep.keep_pace(m) and uep.convert(m), "call remove"),
-        (lambda m: uep.keep_pace(m.append(nn.SyncBatchNorm(2))), "1 is a SyncBatchNorm"),
-        (lambda m: uep.keep_pace(m) and m.append(nn.SyncBatchNorm(2))(X), "SyncBatchNorm"),
-        (lambda m: uep.keep_pace(m, deadline=0), "deadline must be"),
+        (lambda m: uep.keep_pace(uep.convert(m), least_share=1 / 3), "cannot sample a converted model"),
+        (lambda m: [uep.keep_pace(m, least_share=1 / 3) for _ in "12"], "already is paced"),
+        (lambda m: uep.keep_pace(m, least_share=1 / 3) and uep.convert(m), "call remove"),
+        (lambda m: uep.keep_pace(m.append(nn.SyncBatchNorm(2)), least_share=1 / 3), "1 is a SyncBatchNorm"),
+        (lambda m: uep.keep_pace(m, least_share=1 / 3) and m.append(nn.SyncBatchNorm(2))(X), "SyncBatchNorm"),
+        (lambda m: uep.keep_pace(m, deadline=0, least_share=1 / 3), "deadline must be"),
         (lambda m: uep.keep_pace(m, least_share=0), "least_share must be"),
     ],
 )
@@ -293,9 +297,37 @@ def test_what_cannot_work_is_refused(call, message):
 def test_what_stays_exact_is_warned_of():
     model = nn.ModuleList([nn.Linear(4, 2), nn.GRU(2, 2)]).double()
     with pytest.warns(UserWarning, match="(?s)keep_pace covers.*GRU"):
-        uep.keep_pace(model)
+        uep.keep_pace(model, least_share=1 / 3)
     with pytest.warns(UserWarning, match="no call of the model"):
         model[0](X).sum().backward()
     with pytest.warns(UserWarning, match="no process group"):
-        uep.keep_pace(layer := nn.Linear(4, 2).double())
+        uep.keep_pace(layer := nn.Linear(4, 2).double(), least_share=1 / 3)
         layer(X)
+
+
+def test_by_default_no_layer_is_replaced_and_a_converted_model_keeps_its_gradients():
+    model = nn.Sequential(nn.Linear(4, 4), uep.UEPLinear(4, 2, config=uep.UEPConfig(tmax=2))).double()
+    twin, pace = copy.deepcopy(model), uep.keep_pace(model)
+    assert [type(layer) for layer in model] == [nn.Linear, uep.UEPLinear]
+    with warnings.catch_warnings(action="ignore"):  # there is no process group
+        for each in (model, twin):
+            torch.manual_seed(0)
+            each(X).sum().backward()
+    torch.testing.assert_close(*([p.grad for p in each.parameters()] for each in (model, twin)))
+    assert pace.share == 1 and uep.convert(model) is model
+
+
+@pytest.mark.parametrize("option", [{"deadline": 1}, {"filter": lambda *_: True}, {"convolutions": True}])
+def test_an_option_of_sampling_needs_least_share(option):
+    with pytest.raises(ValueError, match="Add least_share"):
+        uep.keep_pace(nn.Linear(4, 2), **option)
+
+
+def test_a_compiled_function_may_hold_the_backward_pass():
+    def step(loss):
+        loss.backward()
+
+    model = nn.Linear(4, 2).double()
+    uep.keep_pace(model, deadline=100, least_share=0.5)
+    torch.compile(step, backend="eager")(model(X).sum())
+    torch.testing.assert_close(model.weight.grad, X.flatten(0, -2).sum(0).expand(2, 4))

@@ -63,7 +63,7 @@ def test_a_pace_does_not_hold_the_wrapper_or_its_group(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(2, 2))
-    pace, alive = uep.keep_pace(model), [weakref.ref(model), weakref.ref(dist.group.WORLD)]
+    pace, alive = uep.keep_pace(model, least_share=1 / 3), [weakref.ref(model), weakref.ref(dist.group.WORLD)]
     for _ in range(3):
         model(torch.ones(2, 2)).sum().backward()
     dist.destroy_process_group()

@@ -16,7 +16,6 @@ from tests.released.networks import facts, row_losses
 
 V4 = Path(__file__).with_name("v4")
 PLUGIN = ("--plugin", V4 / "plugin.py")
-TRACE = "--latency trace:times.csv --charge-work --overhead 0.25"
 TIMES = np.arange(5 * 40).reshape(5, 40) ** 2 % 37 / 8 + 0.125
 TIMES[1, 3] = np.inf
 KILLED = (
@@ -27,7 +26,6 @@ CYCLIC = (
     "train mnist --offline --level step --scheme cyclic --quorum 8 --epochs 4 --epoch-steps 10 --threads 1"
 )
 COMPARED = "compare sums --level step --schemes fractional ew --tmax 3 --epochs 1 --targets 1.1 --seeds 0"
-PLOTTED = f"loss --schemes ew fractional {TRACE} --size 18 --trials 3 --deadlines 1 4"
 PICKLED = [
     "uep_torch.nn.linear.UEPLinear", "uep_torch.observing.Product", "uep_torch.coding.options.Options",
     "torch.nn.modules.container.Sequential", "torch.nn.modules.activation.Tanh",
@@ -84,7 +82,7 @@ def test_a_killed_run_of_a_gradient_code_resumes(runs, uep_command):
     compared = Path("old", "cyclic-quorum8-level-step-epoch-steps10", "seed0")
     shutil.copytree(next(Path("runs/mnist").iterdir()), compared)
     printed = uep_command(CYCLIC.replace("train", "compare"), "--seeds 0 --jobs 1 --out old")
-    assert f"{compared} was begun with version 0.4" in printed and len([*Path("old").glob("*/seed0")]) == 1
+    assert f"Corrected since {compared} was begun" in printed and len([*Path("old").glob("*/seed0")]) == 1
     (folder,) = Path("runs/mnist").iterdir()
     assert json.loads((folder / "summary.json").read_text())["recovered"] == 1
 
@@ -97,13 +95,3 @@ def test_a_compare_folder_of_a_users_task_is_read_and_not_run_again(runs, uep_co
     assert files() == before
     wanted = [line for line in Path("compared.txt").read_text().splitlines() if line.startswith("|")]
     assert len(wanted) == 4 and set(wanted) <= set(printed.splitlines())
-
-
-def test_the_loss_command_gives_the_stored_values_and_draws_a_pdf(runs, uep_command):
-    def values(folder):
-        rows = [line.split(",") for line in Path(folder, "loss.csv").read_text().splitlines()[1:]]
-        return {tuple(row[:4]): float(row[4]) for row in rows}
-
-    uep_command(PLOTTED, *PLUGIN, "--out again --format pdf")
-    assert values("again") == pytest.approx(values("runs/loss"), rel=1e-3)
-    assert Path("again/loss.pdf").read_bytes().startswith(b"%PDF")

@@ -3,6 +3,8 @@
 import importlib
 import json
 import lzma
+import math
+import shutil
 import sys
 from pathlib import Path
 
@@ -14,6 +16,8 @@ from tests.released import seeded
 from tests.released.comparing import assert_same, assert_same_metrics
 from tests.released.networks import facts, row_losses
 from tests.released.opening import opened
+from uep_torch.experiments import settings_file, stored
+from uep_torch.experiments.sweeps import entries
 
 V5 = Path(__file__).with_name("v5")
 PLUGIN = ("--plugin", V5 / "plugin.py")
@@ -109,3 +113,37 @@ def test_a_study_is_read_and_not_run_again(runs, uep_command):
     printed = uep_command("study --offline --quick --jobs 1 --contenders mds")
     assert files_of_runs("runs/study") == before
     assert table_in(printed) == table_in(Path("studied.txt").read_text())
+
+
+def test_a_killed_run_goes_on_with_a_traces_last_workers_and_says_so(runs, uep_command):
+    printed = uep_command(TRACED, "--resume")
+    assert "8 steps" in printed and printed.count("a trace's last workers take part too") == 1
+
+
+def test_a_run_stays_as_it_was_stored_when_it_is_extended(runs, uep_command):
+    for _ in range(2):
+        assert "50 steps" in uep_command(MDS, "--resume --epochs 5")
+
+
+def test_a_comparison_refuses_a_stored_run_whose_unit_differs_until_that_is_given(runs, uep_command):
+    (folder,) = Path("runs/mnist").glob("mds-*")
+    shutil.copytree(folder, Path("old", folder.name.removesuffix("-seed0"), "seed0"))
+    line = MDS.replace("train", "compare") + " --tmax 0.5 --seeds 0 --jobs 1 --out old"
+    assert "unit=s" in uep_command(line, status=1)
+    uep_command(line.replace("times.csv", "times.csv,unit=s"))
+    assert len([*Path("old").glob("*/seed0")]) == 1
+
+
+def test_a_stored_run_goes_on_once_its_column_is_named(runs, uep_command):
+    Path("times.csv").write_text(Path("times.csv").read_text().replace("latency_ms", "value"))
+    assert "column=NAME" in uep_command(MDS, "--resume", status=1)
+    assert "40 steps" in uep_command(MDS.replace("times.csv", "times.csv,column=value"), "--resume")
+
+
+@pytest.mark.parametrize(("header", "tmax", "time"), [("format_version = 5", 0.5, 120), ("", math.inf, 0.12)])
+def test_a_config_keeps_the_defaults_of_its_format(runs, header, tmax, time):
+    Path("old.toml").write_text(f'{header}\nscheme = "mds"\nlatency = "empirical:times.csv"')
+    config = settings_file.build(settings_file.load(Path("old.toml"))).config()
+    assert (config.tmax, config.latency.times[0]) == (tmax, time)
+    entry = stored.migrated({"schemes": ["ew:tmax=1,latency=empirical:times.csv"]}, 5)["schemes"][0]
+    assert entries.parse(entry, Path()).settings["latency"].endswith("times.csv,unit=s")

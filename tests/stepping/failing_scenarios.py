@@ -117,6 +117,20 @@ def warned(call):
     return [str(each.message) for each in caught]
 
 
+def refusals():
+    def refusal(batches, **options):
+        return error_of(lambda: uep.steps(None, batches, accumulate=3, **options))
+
+    loaders = [DataLoader(DATA, 4, sampler=DistributedSampler(DATA), num_workers=n) for n in (0, 2)]
+    return {
+        "plain, resumed": refusal(loaders[0], start=1),
+        "workers": refusal(loaders[1]),
+        "a shard": refusal([1]),
+        "workers, resumed": refusal(loaders[1], start=1, hand_over=False),
+        "workers, resumed with hand-over": refusal(loaders[1], start=1, hand_over=True),
+    }
+
+
 def warnings_by_case():
     def plain(**options):
         return DataLoader(DATA, 4, sampler=DistributedSampler(DATA), **options)
@@ -129,8 +143,6 @@ def warnings_by_case():
     uneven = DataLoader(range(4 + 3 * RANK))
     cases = {
         "plain": lambda: run(plain()),
-        "workers": lambda: uep.steps(None, plain(num_workers=1), accumulate=3),
-        "a list": lambda: run([1]),
         "a list, by choice": lambda: run([1], hand_over=False),
         "a FileStore": lambda: run([1], hand_over=True),
         "two": lambda: uep.steps(None, [1], accumulate=2, hand_over=True),
@@ -152,7 +164,7 @@ def a_rank_that_never_comes():
 
     def run():
         try:
-            list(uep.steps(model, stream(), accumulate=1))
+            list(uep.steps(model, stream(), accumulate=1, hand_over=False))
         finally:
             STORE.set("gave up", "")
 

@@ -81,7 +81,7 @@ def our_steps(model, loader, start=0):
 def used(batches, case="BatchNorm", **options):
     """The indices of each step's micro-batches, and the gradient that each step ended with."""
     model, seen, gradients = model_for(case), [], []
-    for step in uep.steps(model, batches, accumulate=ACCUMULATE, **options):
+    for step in uep.steps(model, batches, accumulate=ACCUMULATE, **{"hand_over": False, **options}):
         seen.append([])
         for x, index in step:
             loss_of(model, x, index).backward()

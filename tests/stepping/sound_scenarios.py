@@ -80,11 +80,7 @@ def each_once():
     sampler = DistributedSampler(DATA)
     loader = DataLoader(DATA, 2, sampler=sampler, num_workers=1, persistent_workers=True)
     found = {"plain": [index.tolist() for _, index in DataLoader(DATA, 2, sampler=sampler)]}
-    found["workers"], found["workers again"], found["resumed"] = (
-        used(loader),
-        used(loader),
-        used(loader, start=2),
-    )
+    found["workers"], found["workers again"] = used(loader), used(loader)
     for name, lengths in {"streams": (20, 2, 9), "one is empty": (7, 0, 0)}.items():
         own = range(30 * RANK, 30 * RANK + lengths[RANK])
         found[name] = used(
@@ -92,7 +88,7 @@ def each_once():
         )
     read = iter(range(1000))
     ahead, taken = [], 0
-    for step in itertools.islice(uep.steps(None, read, accumulate=ACCUMULATE), 4):
+    for step in itertools.islice(uep.steps(None, read, accumulate=ACCUMULATE, hand_over=False), 4):
         taken += len(list(with_a_slow_rank(step, SIZE * ACCUMULATE)))
         ahead.append(1000 - operator.length_hint(read) - taken)
     return {**found, "read ahead": ahead, "taken": taken}

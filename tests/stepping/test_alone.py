@@ -50,7 +50,7 @@ def test_a_later_step_that_changes_no_gradient_is_warned_of():
     ("batches", "options", "message"),
     [
         ([], {"accumulate": 0}, "accumulate must be"),
-        ([], {"accumulate": 1, "start": 1}, "has to resume itself"),
+        ([], {"accumulate": 1, "start": 1}, "start would miss"),
         (loader(), {"accumulate": 2, "start": 4}, "an epoch has 3 steps"),
         ([], {"accumulate": 1, "hand_over": "yes"}, "hand_over must be"),
         (DataLoader(DATA, shuffle=True), RESUMING, "RandomSampler with no generator"),
@@ -59,6 +59,7 @@ def test_a_later_step_that_changes_no_gradient_is_warned_of():
             RESUMING,
             "no generator",
         ),
+        (DataLoader(DATA, num_workers=2, in_order=False), RESUMING, "in_order"),
         (loader(), {"accumulate": 2, "start": -1}, "start must be"),
     ],
 )

@@ -55,7 +55,7 @@ def test_a_compiled_model_gives_the_weights_of_plain_ddp(two, case):
     assert_like_plain_ddp(two, case)
 
 
-@pytest.mark.parametrize("case", ["workers", "workers again", "resumed", "streams", "one is empty"])
+@pytest.mark.parametrize("case", ["workers", "workers again", "streams", "one is empty"])
 def test_every_micro_batch_is_used_once_only_the_last_step_is_short_and_the_ranks_agree(ranks, case):
     steps, full = by_step(found["each_once"][case][0] for found in ranks), 3 * len(ranks)
     if case in ("streams", "one is empty"):
@@ -63,7 +63,7 @@ def test_every_micro_batch_is_used_once_only_the_last_step_is_short_and_the_rank
         wanted = [[30 * rank + at] for rank, length in enumerate(lengths) for at in range(length)]
     else:
         in_turn = itertools.chain(*zip(*(found["each_once"]["plain"] for found in ranks), strict=True))
-        wanted = list(in_turn)[2 * full * (case == "resumed") :]
+        wanted = list(in_turn)
     assert sorted(itertools.chain(*steps)) == sorted(wanted)
     assert {len(step) for step in steps[:-1]} <= {full} and 0 < len(steps[-1]) <= full
     assert all(torch.equal(found["each_once"][case][1], ranks[0]["each_once"][case][1]) for found in ranks)
@@ -158,8 +158,6 @@ def test_a_run_with_dropout_that_resumes_within_an_epoch_equals_the_unbroken_one
     ("case", "message"),
     [
         ("plain", None),
-        ("workers", "Pass hand_over=True"),
-        ("a list", "Pass hand_over=True"),
         ("a list, by choice", None),
         ("a FileStore", "never shrinks"),
         ("two", "gains nothing"),
@@ -169,9 +167,16 @@ def test_a_run_with_dropout_that_resumes_within_an_epoch_equals_the_unbroken_one
         ("len, all even", None),
     ],
 )
-def test_it_warns_where_it_is_not_exact_or_gains_nothing(two, case, message):
+def test_it_warns_where_it_gains_nothing(two, case, message):
     for found in two:
         assert [message in each for each in found["warnings_by_case"][case]] == [True] * bool(message)
+
+
+def test_steps_that_are_not_plain_ddps_must_be_asked_for_and_cannot_resume(two):
+    for found in (each["refusals"] for each in two):
+        assert found["plain, resumed"] is None and found["workers, resumed with hand-over"] is None
+        assert "needs hand_over" in found["workers"] and "needs hand_over" in found["a shard"]
+        assert "start would miss" in found["workers, resumed"]
 
 
 def test_the_report_shows_what_each_rank_took(ranks):

@@ -21,6 +21,7 @@ from uep_torch.stepping.meeting import Meeting, until_all_run_out
 from uep_torch.stepping.sending import Courier
 
 CPU = torch.device("cpu")
+SECRET = bytes(range(32))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -38,7 +39,7 @@ def keys_of(store, rank=0, ranks=2, prefix="job"):
 
 
 def handing_over(keys, items, accumulate):
-    stream, courier = itertools.chain(items), Courier(b"secret", CPU)
+    stream, courier = itertools.chain(items), Courier(SECRET, CPU)
     return until_all_run_out(lambda own: HandOverStep(own, stream, accumulate, courier, int), keys)
 
 
@@ -117,17 +118,27 @@ def test_ranks_that_keep_level_hand_nothing_over(monkeypatch):
     assert list(zip(first, second, strict=True)) == [(at, at) for at in range(8)]
 
 
+def test_nothing_of_a_micro_batch_can_be_read_in_the_store(monkeypatch):
+    monkeypatch.setattr(sending, "PIECE", 1000)
+    keys, courier, batch = keys_of(dist.HashStore()), Courier(SECRET, CPU), ["a private text " * 100]
+    for key in ("a", "b"):
+        courier.send(keys, key, courier.pack(batch))
+    stored = [keys.get(key) for key in ("a", "a/1", "b", "b/1")]
+    assert not any(b"private" in each for each in stored) and stored[1][12:] != stored[3][12:]
+    assert courier.unpack(courier.receive(keys, "a")) == batch
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("it was unpickled",)
 
 
 @pytest.mark.parametrize("forgery", ["another secret", "another key", "a changed piece", "a few bytes"])
-def test_a_value_with_a_wrong_hmac_is_never_unpickled(monkeypatch, forgery):
+def test_a_value_that_fails_authentication_is_never_unpickled(monkeypatch, forgery):
     monkeypatch.setattr(sending, "PIECE", 1000)
     keys = keys_of(store := dist.HashStore())
     own = keys.under("0")
-    courier = Courier(b"guess" if forgery == "another secret" else b"secret", CPU)
+    courier = Courier(bytes(32) if forgery == "another secret" else SECRET, CPU)
     courier.send(own, "slot 2" if forgery == "another key" else "slot 1", courier.pack([Trap(), bytes(3000)]))
     if forgery == "another key":
         own.set({f"slot 1{piece}": own.get(f"slot 2{piece}") for piece in ("", "/1", "/2", "/3")})
@@ -135,7 +146,7 @@ def test_a_value_with_a_wrong_hmac_is_never_unpickled(monkeypatch, forgery):
         own.set({"slot 1/2": own.get("slot 1/2")[:-1] + b"x"} if "piece" in forgery else {"slot 1": b"x"})
     store.add(own.full_key("read"), 1)
     steps = handing_over(keys, [], 4)
-    with pytest.raises(RuntimeError, match="wrong HMAC"):
+    with pytest.raises(RuntimeError, match="fails authentication"):
         list(next(steps))
 
 
@@ -153,7 +164,7 @@ def test_a_value_with_a_wrong_hmac_is_never_unpickled(monkeypatch, forgery):
     ids=["slice", "expanded", "uint16", "float8", "bfloat16", "sparse", "array"],
 )
 def test_a_view_is_sent_without_the_rest_of_its_storage(batch):
-    courier = Courier(b"", CPU)
+    courier = Courier(SECRET, CPU)
     first, second = courier.unpack(packed := courier.pack([batch, batch]))
     assert len(packed) < 4000 and first is second and repr(first) == repr(batch)
 
@@ -161,10 +172,10 @@ def test_a_view_is_sent_without_the_rest_of_its_storage(batch):
 @pytest.mark.parametrize("trained", [torch.nn.Parameter(torch.ones(1)), torch.ones(1, requires_grad=True)])
 def test_a_tensor_that_may_be_trained_is_not_sent(trained):
     with pytest.warns(UserWarning, match="gradient would be lost"):
-        assert (courier := Courier(b"", CPU)).pack({"prompt": trained}) is None
+        assert (courier := Courier(SECRET, CPU)).pack({"prompt": trained}) is None
     assert courier.has_failed
 
 
 def test_a_view_of_a_subclass_keeps_its_class():
     view = tv_tensors.wrap(torch.ones(1000, 4, 4)[:3], like=tv_tensors.Image(torch.ones(3, 4, 4)))
-    assert type(Courier(b"", CPU).copy(view)) is tv_tensors.Image
+    assert type(Courier(SECRET, CPU).copy(view)) is tv_tensors.Image

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 import threading
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+if torch.__version__ < "2.10":  # later releases record this many by default; `last_own_collective` reads them
+    os.environ.setdefault("TORCH_FR_BUFFER_SIZE", "2000")
 
 
 def is_recording() -> bool:
@@ -25,6 +31,17 @@ def is_exporting() -> bool:
     In torch 2.9, `torch.compiler.is_exporting()` is true under `torch.compile` as well; its flag is not.
     """
     return torch.compiler._is_exporting_flag or torch.jit.is_tracing()
+
+
+def never_compiled(function: Function) -> Function:
+    """Keep Dynamo out of a hook and all that it calls, when a compiled function calls `backward()`.
+
+    `torch.compiler.disable` would import Dynamo, which takes a second, and slow every call.
+    """
+    frames: Any = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    return function
 
 
 def has_forward_hooks(module: nn.Module) -> bool:
@@ -171,7 +188,7 @@ def after_backward_pass(callback: Callable[[], None]) -> None:
     DDP queues its own callback later than this call, so ours queues itself once more.
     """
     queue = torch.autograd.Variable._execution_engine.queue_callback
-    queue(lambda: queue(callback))
+    queue(never_compiled(lambda: queue(never_compiled(lambda: callback()))))
 
 
 class Conv2d(nn.Conv2d):

@@ -92,6 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..experiments.sweeps import combinations, entries
 
     given = read_axes(arguments)
+    given.pop("format_version", None)
     deadlines = given.pop("tmax", None)
     if deadlines and not all(0 <= deadline < math.inf for deadline in deadlines):
         raise UserError(f"deadlines must be finite and not negative, since they are plotted; not {deadlines}")

@@ -11,7 +11,7 @@ from ..experiments.errors import UserError
 from ..experiments.reproduce.published_value import beside_the_paper
 from ..experiments.settings import task_names
 from ..experiments.tasks import PAPERS_TASKS, TASKS
-from ..experiments.training.run_folder import FolderTakenError, RunFolder, choose_folder
+from ..experiments.training.run_folder import FolderTakenError, choose_folder
 from .flags import add_plugin, add_settings, description, given_settings, nearby, tensorboard_command
 
 
@@ -60,13 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     from_file = settings_file.load(arguments.config) if arguments.config else {}
     values = settings_file.overridden(from_file, given_settings(arguments))
-    saved = RunFolder(Path(values["run_dir"])).config if "run_dir" in values else None
-    if values.get("resume") and saved and saved.exists():
-        values = settings_file.overridden(settings_file.load(saved), values)
-    settings = settings_file.build(for_task(values, arguments.chosen_task))
     summary = None
     while summary is None:
-        folder = choose_folder(settings)
+        settings, folder = choose_folder(for_task(values, arguments.chosen_task))
         try:
             summary = train(settings, folder, verbose=True)
         except FolderTakenError:  # a run that started at the same moment may take a default name first

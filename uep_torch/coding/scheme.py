@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence, Set
@@ -34,6 +33,8 @@ class Scheme(ABC):
     Attributes:
         blocks: K. A task that does 1/K of the product's multiply-adds is one block's work.
         workers: W, the number of tasks.
+        grid: The config's numbers of tile rows and tile columns. With `rxc`, their product is K.
+        options: `default_options`, overridden by the config's `options`.
         default_options: Set it to the scheme's own parameters and their defaults, such as `{"delta": 0.5}`.
             Each is a number, text, a bool or None, and a value that is given must have its default's type.
         fixed_partition: Set it to `"rxc"` if K is always the number of tiles in `grid`, or to `"cxr"` if it
@@ -83,7 +84,8 @@ class Scheme(ABC):
 
     def __init__(self, settings: SchemeSettings) -> None:
         self._settings = settings
-        self.blocks, self.workers = settings.blocks, settings.workers
+        self.blocks, self.workers, self.grid = settings.blocks, settings.workers, settings.grid
+        self.options = Options({**self.default_options, **settings.options})
 
     @classmethod
     def _settings_for(cls, fields: Mapping[str, Any]) -> SchemeSettings:
@@ -135,19 +137,7 @@ class Scheme(ABC):
         wrong = list(option_problems(settings.options, cls.default_options, settings.name))
         return wrong or problems_of(lambda: cls.check_options({**cls.default_options, **settings.options}))
 
-    # These are cached properties so that a subclass may have attributes of its own by these names.
-
-    @functools.cached_property
-    def grid(self) -> tuple[int, int]:
-        """The config's numbers of tile rows and tile columns. With `rxc`, their product is K."""
-        return self._settings.grid
-
-    @functools.cached_property
-    def options(self) -> Mapping[str, Any]:
-        """`default_options`, overridden by the config's `options`."""
-        return Options({**self.default_options, **self._settings.options})
-
-    @functools.cached_property
+    @property
     def reply_chances(self) -> np.ndarray:
         """(workers,) each worker's chance of meeting the deadline with one block's work.
 

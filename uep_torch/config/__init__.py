@@ -20,18 +20,13 @@ from ..coding.scheme_settings import CODE_FIELDS
 from ..coding.server import Server, coder_for
 from ..latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace
 from ..latency.arrivals import Arrivals
-from ..latency.base import from_fields
+from ..latency.specs import from_fields
 from ..latency.waiting import WaitingRule
 from ..registry import SCHEMES, mistaken_for_built_in
 from . import rules
 
-#: Version 2 added `quorum`, 3 `sample` and `options`, 4 `overhead`, and 5 the norm `none`.
-#: A missing field takes its default.
-FORMAT_VERSION = 5
-
-
-class _NotGiven(float):
-    """A default value that can be told apart from the same number passed explicitly."""
+#: CONTRIBUTING.md says what each version added. A missing field takes its default.
+FORMAT_VERSION = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,8 +34,7 @@ class UEPConfig:
     """The settings of a coded matrix product: how it is cut into blocks, coded, waited for and executed.
 
     A product is cut into K blocks, and coded as one task for each of W workers. A config is frozen, and is
-    checked when it is built. Vary one with `dataclasses.replace`. That passes every field on, so if you add
-    a `quorum` that way, also give `tmax=inf` to drop the old deadline.
+    checked when it is built. Vary one with `dataclasses.replace`.
 
     With a built-in latency model, a checkpoint that holds a config loads under `torch.load`'s default
     `weights_only=True`, once `uep_torch` is imported.
@@ -52,8 +46,8 @@ class UEPConfig:
         sample: The fraction of the batch to keep, above 0 and at most 1. The product is first shrunk to that
             fraction without bias, and the scheme then codes the smaller product.
         partition: `rxc` cuts the result into tiles. `cxr` cuts the inner dimension into slices.
-        tmax: The deadline, from 0 to `inf`, in the latency's units. If it is not given, it is 0.5, or `inf`
-            with a `quorum`.
+        tmax: The deadline, from 0 to `inf`, in the latency's units. If it is not given, it is 0.5. With a
+            `quorum`, and for `mds` and `matdot`, which give all or nothing, it is then `inf`.
         quorum: Also stop waiting once this many replies are in. At most W.
         workers: W, at most 4,096. None means the scheme's default.
         grid: The numbers of tile rows and tile columns. For `rxc`, K is their product, at most 1,024.
@@ -96,7 +90,7 @@ class UEPConfig:
     options: Mapping[str, Any] = Options()
     sample: float = 1.0
     partition: str = "rxc"
-    tmax: float = _NotGiven(0.5)
+    tmax: float = None  # type: ignore[assignment]
     quorum: int | None = None
     workers: int | None = None
     grid: tuple[int, int] = (3, 3)
@@ -115,13 +109,16 @@ class UEPConfig:
     value_threshold: float = 0.0
     backend: str | Backend = "simulated"
     device: torch.device | str | None = None
+    #: The very object in `tmax`, if that was not given. `dataclasses.replace` passes both on.
+    _default_tmax: dataclasses.InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
-        if isinstance(self.tmax, _NotGiven):
-            object.__setattr__(self, "tmax", float(self.tmax) if self.quorum is None else math.inf)
+    def __post_init__(self, _default_tmax: float | None) -> None:
         for name in ("scheme", "partition", "norm", "encoding", "backend"):
             if isinstance(value := getattr(self, name), str):
                 object.__setattr__(self, name, value.strip().lower())
+        if self.tmax is None or self.tmax is _default_tmax:
+            deadline = default_deadline(self.scheme, self.quorum) + 0.0  # the sum is a new object
+            vars(self).update(tmax=deadline, _default_tmax=deadline)
         for name in ("grid", "class_sizes", "window_probs", "class_shares", "slowdowns"):
             value = getattr(self, name)
             value = value.tolist() if hasattr(value, "tolist") else value
@@ -185,7 +182,7 @@ class UEPConfig:
         """A config with these fields and this one's scheme, even if its name was registered again."""
         twin = object.__new__(type(self))
         vars(twin).update(fields, _scheme_class=vars(self)["_scheme_class"])
-        twin.__post_init__()
+        twin.__post_init__(self._default_tmax)  # type: ignore[attr-defined]
         return twin
 
     def __copy__(self) -> UEPConfig:
@@ -212,14 +209,23 @@ class UEPConfig:
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {name: plain(value) for name, value in self._fields().items()}
-        return {"format_version": FORMAT_VERSION, **fields, "options": dict(self.options)}
+        is_given = "_default_tmax" not in vars(self)
+        return {
+            "format_version": FORMAT_VERSION,
+            **fields,
+            "options": dict(self.options),
+            "tmax_given": is_given,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
         if (version := fields.pop("format_version")) > FORMAT_VERSION:
             raise ValueError("this UEPConfig was saved by a newer uep-torch; upgrade to load it")
         refuse("UEPConfig", filter(None, [mistaken_for_built_in(fields["scheme"], version)]))
+        is_given = fields.pop("tmax_given", True)
         UEPConfig.__init__(self, **fields)
+        if not is_given:
+            vars(self)["_default_tmax"] = self.tmax
 
 
 # These hold settings and run no code, so `torch.load` may build them under `weights_only=True`. They are
@@ -239,6 +245,11 @@ torch.serialization.add_safe_globals(
         )
     ]
 )
+
+
+def default_deadline(scheme: str, quorum: int | None) -> float:
+    """The `tmax` of a config or a run that gives none."""
+    return math.inf if quorum is not None or scheme in ("mds", "matdot") else 0.5
 
 
 def config_or_default(config: UEPConfig | None) -> UEPConfig:

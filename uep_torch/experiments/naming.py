@@ -161,7 +161,7 @@ def _word(name: str, value: Any) -> str:
         return flag + _number(value)
     if name == "latency":
         kind, _, arguments = value.partition(":")
-        value = f"{kind}-{Path(arguments).name}".replace("=", "").replace(".csv", "")
+        value = f"{kind}-{Path(arguments.removesuffix(',unit=s')).name}".replace("=", "").replace(".csv", "")
     text = re.sub(r"[^\w.]+", "-", value).strip("-")
     stands_alone = name in ("partition", "norm", "encoding", "backend", "latency") and value != "none"
     return text if stands_alone else f"{flag}-{text}"

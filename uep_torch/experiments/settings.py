@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from ..backends import IN_PROCESS
 from ..coding.options import Options
 from ..coding.partitions import PARTITIONS
 from ..coding.scheme_settings import CODE_FIELDS
-from ..config import UEPConfig
+from ..config import UEPConfig, default_deadline
 from ..gradient_coding import problems_for_examples
 from ..latency.specs import LATENCIES, parse_latency
 from ..nn.policy import NO_POLICY, POLICIES
@@ -80,16 +79,16 @@ class Settings:
     coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too")
 
     tmax: float = _setting(
-        float(UEPConfig.tmax),
+        default_deadline(UEPConfig.scheme, None),
         _WAIT,
-        "the deadline of a product, from 0 to inf; with --quorum, inf unless given",
+        "the deadline of a product, from 0 to inf; with --quorum, and for mds and matdot, inf unless given",
     )
     quorum: int | None = _setting(None, _WAIT, "also stop waiting at this many replies")
     latency: str = _setting(
         "exponential:rate=0.5",
         _WAIT,
         f"{', '.join(LATENCIES)}; as in shifted-exponential:shift=1,rate=1 or pareto:scale=1,index=2 or "
-        "empirical:times.csv or trace:times.csv",
+        "empirical:times.csv or trace:times.csv, to which ,column=NAME and ,unit=ms may be added",
         "latency",
     )
     omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / workers)")
@@ -153,13 +152,15 @@ class Settings:
     @classmethod
     def of(cls, task: str = "mnist", **values: Any) -> Settings:
         """The task's defaults, overridden by `values`. With a quorum there is no deadline by default."""
-        no_deadline = {"tmax": math.inf} if values.get("quorum") else {}
+        defaults, quorum = dict(tasks.defaults_of(task)), values.get("quorum")
+        if quorum or "tmax" not in defaults:
+            defaults["tmax"] = default_deadline(values.get("scheme", cls.scheme), quorum)
         if "options" in values:
             scheme = SCHEMES.get(values.get("scheme", cls.scheme))
             values["options"] = scheme_options.parsed(
                 values["options"], scheme.default_options if scheme else {}
             )
-        return cls(task=task, **{**tasks.defaults_of(task), **no_deadline, **values})
+        return cls(task=task, **{**defaults, **values})
 
     def replace(self, **values: Any) -> Settings:
         return dataclasses.replace(self, **values)

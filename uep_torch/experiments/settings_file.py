@@ -18,15 +18,12 @@ import tomli_w
 from .._support.checks import refuse, unknown
 from .._support.files import read_text
 from ..latency.specs import anchor_latency
-from ..registry import mistaken_for_built_in
-from . import scheme_options
+from . import scheme_options, stored
 from .errors import UserError
 from .settings import Settings
+from .stored import FORMAT_VERSION
 from .tasks import defaults_of
 
-#: Version 2 added `quorum` and `log_error`, 3 `sample` and `options`, 4 `overhead` and `level`,
-#: and 5 `policy` and the norm `none`. A missing key takes its default.
-FORMAT_VERSION = 5
 FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
@@ -83,7 +80,7 @@ def _scalar(name: str, kind: type, value: Any) -> Any:
 
 
 def read_table(path: Path) -> dict[str, Any]:
-    """A TOML file's keys, with dashes and capitals as in flags allowed."""
+    """A TOML file's keys and its `format_version`, with dashes and capitals as in flags allowed."""
     try:
         table = tomllib.loads(
             _PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path, most_megabytes=1))
@@ -106,12 +103,10 @@ def read_table(path: Path) -> dict[str, Any]:
     version = found.pop("format_version", FORMAT_VERSION)
     if reprlib.repr(version).strip("'") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise UserError(f"{path} has the unknown format_version {reprlib.repr(version)}; upgrade uep-torch")
-    for key in ("scheme", "schemes", "last_weight_scheme"):
-        value = found.get(key)
-        for name in value if isinstance(value, list) else [value]:
-            if problem := mistaken_for_built_in(name, int(version)):
-                raise UserError(f"cannot use {path}: {problem}")
-    return found
+    try:
+        return {**stored.migrated(found, int(version)), "format_version": int(version)}
+    except ValueError as error:
+        raise UserError(f"cannot use {path}: {error}") from None
 
 
 def convert_all(table: Mapping[str, Any], folder: Path, source: str) -> dict[str, Any]:
@@ -119,7 +114,9 @@ def convert_all(table: Mapping[str, Any], folder: Path, source: str) -> dict[str
     values, problems = {}, []
     for key, value in table.items():
         try:
-            if key in FIELDS:
+            if key == "format_version":
+                values[key] = value
+            elif key in FIELDS:
                 values[key] = convert(key, value, folder)
             elif key in ("plugin", "plugins"):
                 problems.append(f"a file never loads code; drop {key}, and pass --plugin FILE.py")
@@ -150,7 +147,7 @@ def overridden(values: Mapping[str, Any], by: Mapping[str, Any]) -> dict[str, An
 
 def build(values: Mapping[str, Any]) -> Settings:
     try:
-        return Settings.of(**values)
+        return stored.settings_of(**values)
     except ValueError as error:
         raise UserError(str(error)) from None
 
@@ -163,6 +160,6 @@ def saved_values(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in FIELDS if name not in _UNSAVED}
 
 
-def dumps(settings: Settings) -> str:
+def dumps(settings: Settings, format_version: int = FORMAT_VERSION) -> str:
     values = {name: value for name, value in saved_values(settings).items() if value not in (None, {})}
-    return tomli_w.dumps({"format_version": FORMAT_VERSION, **values})
+    return tomli_w.dumps({"format_version": format_version, **values})

@@ -4,7 +4,7 @@ Each function chooses by itself between the compiled helper and torch. None sync
 """
 
 from .moving import Interval, gather, move, upload
-from .precision import full_precision, precise_convolutions, without_autocast
+from .precision import full_precision, without_autocast
 from .products import Band, inner_product, ranked_slices_product, ranked_tiles_product, row_product
 from .ranking import Ranked, inner_order, norms, ranked_inner_weights, ranked_rows, tile_orders
 
@@ -18,7 +18,6 @@ __all__ = [
     "inner_product",
     "move",
     "norms",
-    "precise_convolutions",
     "ranked_inner_weights",
     "ranked_rows",
     "ranked_slices_product",

@@ -12,7 +12,6 @@ from torch import Tensor
 
 # The setting is global to the process, so the first thread in changes it and the last one out restores it.
 _lock = threading.Lock()
-_convolution_lock = threading.RLock()
 _users = 0
 _restore: Callable[[], None]
 
@@ -32,18 +31,6 @@ def full_precision() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _restore()
-
-
-@contextlib.contextmanager
-def precise_convolutions() -> Iterator[None]:
-    """Turn off cuDNN's TF32, which torch allows by default, and which has a setting of its own."""
-    convolutions: Any = torch.backends.cudnn.conv  # type: ignore[attr-defined]
-    with _convolution_lock:
-        before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
-        try:
-            yield
-        finally:
-            _put_back(convolutions, before)
 
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[object]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -30,6 +31,34 @@ class Drawn(Protocol):
     def round(self) -> int | None: ...
 
 
+class Rounds:
+    """The rounds that W workers play of a (rounds, columns) trace. Group g has W columns from g·W on."""
+
+    def __init__(self, table: np.ndarray, workers: int) -> None:
+        self._table, self._workers = table, workers
+        #: The groups wrap round, so worker w plays every column that equals w modulo this.
+        self._period = math.gcd(table.shape[1], workers)
+
+    def __len__(self) -> int:
+        return self._table.size // self._period
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        """(workers,) the times of one round. Past the end, the rounds start again."""
+        group, row = divmod(number % len(self), len(self._table))
+        return self._table[row].take(
+            (group * self._workers + np.arange(self._workers)) % self._table.shape[1]
+        )
+
+    @functools.cached_property
+    def _sorted(self) -> np.ndarray:
+        return np.sort(self._table.reshape(-1, self._period).T)
+
+    def cdf(self, worker: int, time: np.ndarray) -> np.ndarray:
+        """The fraction of the rounds in which this worker has replied by each time."""
+        times = self._sorted[worker % self._period]
+        return times.searchsorted(time.clip(max=np.finfo(float).max), "right") / len(times)
+
+
 class Arrivals:
     """The reply times of a group of workers.
 
@@ -41,7 +70,7 @@ class Arrivals:
         slowdowns: (workers,) the factor on each worker's time.
         alike: Whether all workers have the same slowdown.
         slowed: Whether any slowdown differs from 1.
-        rounds: (rounds, workers) the times that a trace plays, or None if times are independent draws.
+        rounds: The times that a trace plays, or None if times are independent draws.
         is_fixed: Whether the latency is one of ours, and so cannot change. Nothing else may be cached.
     """
 
@@ -59,7 +88,7 @@ class Arrivals:
         self.slowdowns[: len(slowdowns)] = slowdowns[:workers]
         self.alike = len(set(self.slowdowns.tolist())) <= 1
         self.slowed = bool((self.slowdowns != 1).any())
-        self.rounds = latency.rounds_for(workers) if isinstance(latency, Trace) and workers else None
+        self.rounds = Rounds(latency.table, workers) if isinstance(latency, Trace) and workers else None
         self.is_fixed = BuiltIn in type(latency).__bases__
         self._sure_replies = functools.cache(self._count_sure) if self.is_fixed else self._count_sure
 
@@ -85,7 +114,7 @@ class Arrivals:
             times = self.latency.quantile((np.array(draws.time) + 0.5) / DRAW_RANGE) / self.omega
         else:
             round = draws.time[0] if draws.round is None else draws.round
-            times = self.rounds[round % len(self.rounds)][workers] / self.omega
+            times = self.rounds[round][workers] / self.omega
         if self.slowed:
             times[np.isinf(self.slowdowns[workers])] = np.inf
             times *= self.slowdowns[workers]
@@ -99,5 +128,6 @@ class Arrivals:
         if self.rounds is None:
             chances[alive] = self.latency.cdf(limits)
         else:
-            chances[alive] = (self.rounds[:, alive, None] <= limits.clip(max=np.finfo(float).max)).mean(0)
+            for worker, own in zip(np.flatnonzero(alive).tolist(), limits, strict=True):
+                chances[worker] = self.rounds.cdf(worker, own)
         return chances

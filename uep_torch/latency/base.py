@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-import warnings
-import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -107,56 +104,8 @@ class Latency(ABC):
         """
 
 
-#: The live instances of users' subclasses of the built-in models, by id.
-_subclass_instances: weakref.WeakValueDictionary[int, Latency] = weakref.WeakValueDictionary()
-
-
 class BuiltIn(Latency):
     """A built-in model. It is a dataclass, and is pickled as its fields alone, in plain Python types."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        model = super().__new__(cls)
-        if BuiltIn not in cls.__bases__:
-            _subclass_instances[id(model)] = model
-        return model
-
-    @classmethod
-    def has_fields(cls, values: Mapping[str, Any]) -> bool:
-        """Whether these values, which have this class's names, are of this class and not of another."""
-        return True
-
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-
-
-def is_table(values: Any) -> bool:
-    """Whether a sequence holds rows, and not numbers."""
-    return hasattr(values, "__len__") and len(values) > 0 and np.ndim(values[0]) > 0
-
-
-def from_fields(values: Mapping[str, Any]) -> Latency | None:
-    """Rebuild the model that `dataclasses.asdict` turned into these values. None if its class is unclear.
-
-    The values do not name their class. Among the classes with these fields, a built-in one comes first, and a
-    base class comes before its subclasses.
-    """
-    kinds: list[Any] = [Latency]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-    classes: Any = filter(dataclasses.is_dataclass, kinds)
-    fitting = {kind for kind in classes if {field.name for field in dataclasses.fields(kind)} == set(values)}
-    fitting = {kind for kind in fitting if not issubclass(kind, BuiltIn) or kind.has_fields(values)}
-    bases = [kind for kind in fitting if fitting.isdisjoint(kind.__mro__[1:])]
-    found = [kind for kind in bases if BuiltIn in kind.__bases__] or bases
-    if len(found) != 1:
-        return None
-    model = found[0](**values)
-    for other in list(_subclass_instances.values()):
-        if type(other) in fitting - {found[0]} and vars(model).items() <= vars(other).items():
-            warnings.warn(
-                f"the latency was given as a dict, and was rebuilt as {model!r}; if it was meant to be your "
-                f"subclass {type(other).__name__}, pass the model itself as latency=",
-                stacklevel=4,
-            )
-            break
-    return model

@@ -5,18 +5,16 @@ from __future__ import annotations
 import functools
 import math
 import os
-import warnings
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._support.checks import is_number
 from .._support.files import write_text
-from .base import BuiltIn, is_table
+from .base import BuiltIn
 from .times_file import format_times, read_once, read_times
 
 
@@ -55,15 +53,19 @@ class Empirical(BuiltIn):
         object.__setattr__(self, "times", tuple(map(float, times)))
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], column: str | int | None = None) -> Empirical:
+    def from_file(
+        cls, path: str | os.PathLike[str], column: str | int | None = None, *, unit: str | None = None
+    ) -> Empirical:
         """Read times from a list, a table, a log of `key=value` pairs, or a JSON list of numbers.
 
-        Plain numbers are taken as they are. Values with a unit, such as `820 ms`, become seconds.
+        Times become seconds if the file has their unit: beside each value, in the header, or in a column of
+        its own. Otherwise they are taken as they are.
 
         Args:
             path: A text file of up to 200 MB.
             column: The column of times, by its name or its number from 1. By default it is found from the
                 header and the values.
+            unit: The unit of plain numbers, such as `"ms"`, whatever the header says. `"s"` keeps them.
 
         Returns:
             The model of the file's times, with `inf` for each failed task.
@@ -71,9 +73,6 @@ class Empirical(BuiltIn):
         Raises:
             ValueError: The file cannot be read, a value is not a time, or the column is unclear. The message
                 gives the line and the remedy.
-
-        Warns:
-            UserWarning: The reading rests on a guess. The message says how to confirm it.
 
         Examples:
             >>> import pathlib, tempfile
@@ -85,19 +84,12 @@ class Empirical(BuiltIn):
             ...     uep.Empirical.from_file(path).times
             (0.82, inf)
         """
-        times = read_times(Path(path), column)
-        for guess in times.guesses:
-            warnings.warn(guess, stacklevel=2)
-        return cls(times.values)
+        return cls(read_times(Path(path), column, unit).announced(path))
 
     @classmethod
     def parse(cls, arguments: str) -> Empirical:
-        """Read `FILE` or `FILE,column=NAME`, the text after the colon in `--latency empirical:FILE`."""
+        """Read the text after the colon in `--latency empirical:FILE,column=NAME,unit=ms`."""
         return read_once(cls, read_times, arguments)[0]
-
-    @classmethod
-    def has_fields(cls, values: Mapping[str, Any]) -> bool:
-        return not is_table(values["times"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the times to a new file, which `from_file` reads back exactly.

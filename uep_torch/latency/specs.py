@@ -1,6 +1,7 @@
 """Latency models as flags and TOML files name them, as in `pareto:scale=1,index=2`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from .empirical import Empirical
 from .exponential import Exponential
 from .pareto import Pareto
 from .shifted import ShiftedExponential
-from .times_file import read_once, read_times
+from .times_file import Source, Times, read_once, read_times
 from .trace import Trace
+from .trace_file import read_trace
 
 LATENCIES: dict[str, type[Latency]] = {
     "exponential": Exponential,
@@ -44,20 +46,41 @@ def anchor_latency(spec: str, folder: Path) -> str:
     return f"{name}:{arguments}" if arguments else name
 
 
-def describe_latency(spec: str) -> str | None:
-    """A sentence on what was read from the file in a spec, or None if it names no file."""
+def source_of(spec: str) -> Source | None:
+    """The file that a spec names, and how to read it."""
     name, arguments = _split(spec)
-    if not LATENCIES[name].reads_file:
+    return Source.parse(arguments) if LATENCIES[name].reads_file else None
+
+
+def read_latency(spec: str) -> tuple[Any, Times]:
+    """The model of a spec that names a file, and the rest of what was read."""
+    name, arguments = _split(spec)
+    return read_once(LATENCIES[name], read_trace if name == "trace" else read_times, arguments)
+
+
+def describe_latency(spec: str) -> str | None:
+    """Sentences on what was read from the file in a spec, or None if it names no file."""
+    if not (source := source_of(spec)):
         return None
-    file, model = Path(arguments.partition(",column=")[0]).name, LATENCIES[name].parse(arguments)
-    times = np.array(model.times)  # type: ignore[attr-defined]
-    replied = times[np.isfinite(times)]
-    figures = f"{times.size - len(replied):,} failed, and the median of the rest is {np.median(replied):.4g}."
-    if isinstance(model, Trace):
-        return f"Read {len(times):,} rounds of {times.shape[1]:,} workers from {file}: {figures}"
-    found = read_once(Empirical, read_times, arguments)[1]
-    ignored = (
-        f" Its rounds and workers are ignored, and times are drawn independently; trace:{file} replays them."
+    (model, found), file = read_latency(spec), Path(source.path).name
+    times = np.array(model.times)
+    replied, notes = times[np.isfinite(times)], list(found.notes)
+    what = (
+        f"times from column {found.column} of"
+        if times.ndim == 1
+        else f"rounds of {times.shape[1]:,} workers from"
     )
-    notice = f"Read {len(times):,} times from column {found.column} of {file}: {figures}"
-    return notice + ignored if found.has_rounds else notice
+    if found.has_rounds:
+        notes.append(
+            f"Its rounds and workers are ignored, so times are independent; trace:{file} replays them."
+        )
+    figures = f"{times.size - len(replied):,} failed, and the median of the rest is {np.median(replied):.4g}."
+    return " ".join([f"Read {len(times):,} {what} {file}: {figures}", *notes])
+
+
+def from_fields(values: dict[str, Any]) -> Latency | None:
+    """The built-in model that `dataclasses.asdict` turns into these values, if there is one."""
+    if values.keys() == {"times"}:
+        return (Trace if np.ndim(values["times"]) > 1 else Empirical)(**values)
+    kinds = (Exponential, ShiftedExponential, Pareto)
+    return next((kind(**values) for kind in kinds if values.keys() == kind.__dataclass_fields__.keys()), None)

@@ -1,21 +1,20 @@
 """Reading and writing files of measured times.
 
-What is certain is read. What rests on a guess is read with a warning that says how to confirm it. The rest is
-refused. The table's form is found from its first lines, so that a long file is gone through only once.
+The table's form is found from its first lines, so that a long file is gone through only once.
 """
 
 import collections
 import functools
 import json
-import multiprocessing
+import logging
 import re
-import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._support.checks import unknown
 from .._support.files import read_text
-from .reading import LineError, cells, columns, rows
+from .reading import LineError, argument, cells, columns, rows
 from .reading.logs import read_log
 from .reading.table import Table, find_table, split
 
@@ -24,6 +23,8 @@ MOST_MEGABYTES = 200
 _VERSION = re.compile(r"# uep-torch (?:times|trace), format (\d+)")
 #: A comment, but not a spreadsheet's error value, or a row or header that starts with a number sign.
 _COMMENT = re.compile(r'^\s*#(?!N/A|[A-Z/0]+[!?]|\d*[,;\t|]).*|\s+#\s(?!.*[,;|"]\s*\d).*')
+_UNIT_NAME = re.compile(r"(\w+ )?(units?|einheit)")
+_HTTP_NOTE = "HTTP errors count as failures."
 _RULE = re.compile(r"[ |+:]*[-=]{3}[ |+:=-]*|```\w*")
 
 
@@ -32,66 +33,89 @@ class Times(NamedTuple):
 
     Attributes:
         column: The name or the number of the column of times.
-        guesses: A warning for each guess.
+        notes: As `Table.notes`.
         has_rounds: The file also has columns for the round and the worker.
     """
 
     values: Any
-    column: str
-    guesses: list[str]
+    column: str = ""
+    notes: Sequence[str] = ()
     has_rounds: bool = False
+
+    def announced(self, path: object) -> Any:
+        """The values. The notes are logged, which by default prints them."""
+        if self.notes:
+            logging.getLogger("uep_torch").warning("%s: %s", path, " ".join(self.notes))
+        return self.values
 
 
 def format_times(times: Iterable[float]) -> str:
     return "".join(f"{line}\n" for line in (f"# uep-torch times, format {FORMAT_VERSION}", "seconds", *times))
 
 
-def read_times(path: Path, column: str | int | None = None) -> Times:
+def read_times(path: Path, column: str | int | None = None, unit: str | None = None) -> Times:
     """Read a list of times, a column of a table, or a key of a log."""
+    unit = checked_unit(unit)
 
-    def read(table: Table, guesses: list[str]) -> Times:
-        return Times(
-            *read_column(table, column, guesses), guesses, None not in columns.round_and_worker(table.names)
+    def read(table: Table) -> Times:
+        return read_column(table, column, unit)._replace(
+            has_rounds=None not in columns.round_and_worker(table.names)
         )
 
-    return read_table(path, read, json_too=True)
+    return read_table(path, read)
 
 
-def read_table(path: Path, read: Callable[[Table, list[str]], Times], *, json_too: bool = False) -> Times:
-    """Find the table in a file, and `read` it. Errors and guesses get the file's name."""
-    text, guesses = read_text(path, most_megabytes=MOST_MEGABYTES), list[str]()
+def checked_unit(unit: str | None) -> str | None:
+    if unit is not None and (unit := str(unit).strip().lower()) not in cells.UNITS:
+        raise ValueError(unknown("unit", unit, ["ns", "us", "ms", "s", "min", "h"]))
+    return unit
+
+
+def read_table(path: Path, read: Callable[[Table], Times]) -> Times:
+    """Find the table in a file, and `read` it. Errors get the file's name."""
+    text = read_text(path, most_megabytes=MOST_MEGABYTES)
     if (ours := _VERSION.match(text)) and int(ours[1]) > FORMAT_VERSION:
         raise ValueError(f"{path} was saved by a newer uep-torch; upgrade to read it")
     try:
-        if json_too and (listed := _json_list(text)):
-            return Times(cells.to_times(listed, [1] * len(listed), guesses, durations=False), "1", [])
+        if listed := _json_list(text):
+            return read(Table(listed, ",", ["time"], 1))
         lines = _cleaned_lines(text)
-        table = ("=" in text and read_log(lines, guesses)) or find_table(lines, guesses)
+        table = ("=" in text and read_log(lines)) or find_table(lines)
         if not table or not any(map(any, table.sample)):
             raise ValueError(f"{path} holds no times; write one number a line")
-        found = read(_with_commented_header(table, text), guesses)
+        table.is_ours = bool(ours)
+        return read(_with_commented_header(table, text))
     except LineError as error:
         raise ValueError(f"{path}, {error}") from None
-    return found._replace(guesses=[] if ours else [f"{path}, {guess}" for guess in guesses])
 
 
-def read_once(kind: Any, read: Callable[[Path, str | None], Times], arguments: str) -> tuple[Any, Times]:
-    """The model of `FILE` or `FILE,column=NAME`, and the rest of what was read."""
-    path, _, column = arguments.partition(",column=")
-    if not path:
+class Source(NamedTuple):
+    """What follows the colon of a latency: `FILE`, and then any of `,column=NAME` and `,unit=ms`."""
+
+    path: str
+    columns: tuple[str, ...]
+    unit: str | None
+
+    @classmethod
+    def parse(cls, arguments: str) -> "Source":
+        path, *rest = re.split(r", ?(column|unit)=", arguments)
+        pairs = list(zip(rest[::2], rest[1::2], strict=True))
+        return cls(path, tuple(value for key, value in pairs if key == "column"), dict(pairs).get("unit"))
+
+
+def read_once(kind: Any, read: Callable[..., Times], arguments: str) -> tuple[Any, Times]:
+    """The model of a `Source`, and the rest of what was read."""
+    if not (source := Source.parse(arguments)).path:
         raise ValueError(f"this latency needs a file, as in '{kind.__name__.lower()}:times.csv'")
-    file = Path(path).expanduser()
+    file = Path(source.path).expanduser()
     version = (file.resolve(), file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None
-    return _read_version(kind, read, file, column or None, version)
+    return _read_version(kind, read, file, source, version)
 
 
 @functools.lru_cache(1024)
-def _read_version(kind: Any, read: Any, path: Path, column: str | None, version: object) -> tuple[Any, Times]:
+def _read_version(kind: Any, read: Any, path: Path, source: Source, version: object) -> tuple[Any, Times]:
     """Cached, because every run of a sweep names the same file. `version` changes when the file does."""
-    times = read(path, column)
-    if multiprocessing.parent_process() is None:  # a sweep's worker processes would repeat the warnings
-        for guess in times.guesses:
-            warnings.warn(guess, stacklevel=2)
+    times = read(path, source.columns[0] if len(source.columns) == 1 else source.columns or None, source.unit)
     return kind(times.values), times._replace(values=None)
 
 
@@ -119,73 +143,114 @@ def _with_commented_header(table: Table, text: str) -> Table:
     """NumPy's `savetxt` writes the header as a comment."""
     above = ["", *text.split("\n", table.start - 1)][-2].strip()
     names = split(above[1:].strip(), table.separator) if above.startswith("#") and not table.header else []
-    fits = len(names) == len(table.names) > 1
+    fits = len(names) == len(table.names) and (len(names) > 1 or columns.names_a_time(names[0]))
     return Table(table.lines, table.separator, names, table.start) if fits else table
 
 
-def read_column(
-    table: Table, column: str | int | None, guesses: list[str], ignored: Collection[int] = ()
-) -> tuple[list[float], str]:
-    """The times in a table, and the name of their column. It is not guessed to be one of `ignored`."""
-    first, names = [sample[0] for sample in table.sample], table.names
+def unit_of(table: Table, name: str, given: str | None, *, only_at_end: bool = False) -> str | None:
+    """The unit of plain numbers: the one that was given, or else any that their header names."""
+    unit = given or columns.unit_in(name, table.header_line, only_at_end=only_at_end)
+    if unit and not given:
+        _note_conversion(table, unit)
+    return unit
+
+
+def _note_conversion(table: Table, unit: str) -> None:
+    note = f"The times are in {unit}, and were converted to seconds; unit=s keeps the numbers as they are."
+    if cells.UNITS[unit] != 1 and note not in table.notes:
+        table.notes.append(note)
+
+
+def read_column(table: Table, column: Any, unit: str | None, ignored: Collection[int] = ()) -> Times:
+    """The times in a table. Their column is not one of `ignored`, unless it is given."""
+    first, names, line = table.first_row, table.names, table.header_line
     listed, is_index = [cell for cell in first if cell], table.header[:1] == [""] and first[0]
-    sample = [[""] if i in ignored else each for i, each in enumerate(table.sample)]
-    is_list = (
-        not ignored
-        and len(table.sample[0]) == 1 < len(listed)
-        and sum(map(bool, table.header)) < 2
-        and not is_index
-    )
-    if is_list and column is None and not any(map(cells.DATE.fullmatch, listed)):
-        return cells.to_times(listed, [table.start] * len(listed), guesses, durations=False), "the only line"
-    index = columns.choose(sample, names, column, table.start - bool(table.header), guesses)
-    if table.header and column is None and not any([*names, *map(columns.names_a_time, table.header)]):
-        doubt = f"the header does not line up with the rows; guessed that column {index + 1} holds the times"
-        guesses.append(f"line {table.start - 1}: {doubt}; confirm it with column={index + 1}")
+    is_list = len(table.sample[0]) == 1 < len(listed) and sum(map(bool, table.header)) < 2 and not is_index
+    if is_list and column is None and not ignored and not any(map(cells.DATE.fullmatch, listed)):
+        unit = unit_of(table, "".join(table.header), unit)
+        return Times(cells.to_times(listed, [table.start] * len(listed), unit), "the only line", table.notes)
+    if column is not None:
+        index = columns.index_of(column, names, first, line)
+    else:
+        found = columns.of_times(
+            [[""] if i in ignored else each for i, each in enumerate(table.sample)], names
+        )
+        if found is None or (table.header and not any([*names, *map(columns.names_a_time, table.header)])):
+            raise LineError(
+                line,
+                f"cannot tell which column holds the times; {columns.listed(names, first)}; choose one by "
+                f"name or number with {argument('column=NAME')}",
+            )
+        index = found
     if first[index] == "0" and not table.header and not any(map(cells.is_data, first[:index])):
-        doubt = "0 was read as a time, but may be the header that pandas gives a column without a name"
-        guesses.append(f"line {table.start}: {doubt}; write 0.0 if it is a time, or else write 'time' there")
+        raise LineError(
+            line, "0 may be pandas' header; write 0.0 if it is a time, or else write 'time' there"
+        )
     if len(names) == 1 and '""' in table.lines[table.start :]:
-        line = table.lines.index('""', table.start) + 1
-        guesses.append(f"line {line}: an empty cell was left out; write inf for a failed task, or delete it")
-    found, lines, labels = _column(table, index, guesses)
+        empty = table.lines.index('""', table.start) + 1
+        raise LineError(empty, "this cell is empty; write inf for a failed task, or delete it")
+    values, lines, labels = _column(table, index, _column_of_units(table, index, unit))
     # h:mm:ss could be a time of day, unless the column's name or the user says otherwise.
-    durations = columns.DURATION_NAME.search(columns.words(names[index])) or (column and found[0][:1] == "0")
-    times = cells.to_times(found, lines, guesses, durations=bool(durations))
-    rows.drop_summaries(times, labels, lines, guesses)
-    return times, repr(names[index]) if names[index] else str(index + 1)
+    durations = columns.DURATION_NAME.search(columns.words(names[index])) or (column and values[0][:1] == "0")
+    unit = unit_of(table, names[index] or " ".join(table.header), unit)
+    times = cells.to_times(values, lines, unit, durations=bool(durations))
+    may_be_total = not labels and len(times) > 4 and times[-1] % 1 and not table.is_ours
+    if may_be_total and rows.sums_up("sum", times[-1], times[:-1], 1e-9):
+        raise LineError(
+            lines[-1], "this may be the total of the others; delete it, or move it up if it is a task"
+        )
+    name = repr(names[index]) if names[index] else str(index + 1)
+    return Times(rows.without_summaries(times, labels, lines), name, table.notes)
 
 
-def _column(table: Table, index: int, guesses: list[str]) -> tuple[list[str], list[int], dict[int, str]]:
+def _column_of_units(table: Table, index: int, given: str | None) -> int | None:
+    """The column that holds the times' units. A given unit overrides one that is the same in every row."""
+    named = [i for i, name in enumerate(table.names) if _UNIT_NAME.fullmatch(columns.words(name))]
+    for at in [index + 1] * (index + 1 < len(table.names)) + named:
+        filled = {cell.lower() for cell in table.sample[at] if cell}
+        units = filled & cells.UNITS.keys()
+        if units and (table.separator == " " or len(units) == len(filled) > 1):  # each value has its own
+            return at
+        if filled and not given and (at in named or (units == filled and not table.names[at])):
+            for unit in units:
+                _note_conversion(table, unit)
+            return at
+    return None
+
+
+def _column(table: Table, index: int, units: int | None) -> tuple[list[str], list[int], dict[int, str]]:
     """A column's cells, their line numbers, and by position the labels of rows that may be summaries."""
     names = [columns.words(name) for name in table.names]
     states = [i for i, name in enumerate(names) if i != index and rows.STATE_NAME.search(name)]
     if any(rows.EXIT_NAME.search(names[i]) for i in states):  # alone, a signal may be something else
         states += [i for i, name in enumerate(names) if name == "signal"]
-    # Units may stand in the next column. Unless only a space is between, they matter only if they differ.
-    after = {cell.lower() for sample in table.sample[index + 1 : index + 2] for cell in sample if cell}
-    units = after & cells.UNITS.keys()
-    has_units = bool(units) if table.separator == " " else len(units) == len(after) > 1
-    found, lines, labels, unknown = [], [], {}, False
+    found, lines, labels = [], [], {}
     last: collections.deque[tuple[int, list[str]]] = collections.deque(maxlen=24)
     for position, (line, row) in enumerate(table.rows()):
-        failed = [rows.has_failed(names[i], row[i]) for i in states] if states else ()
-        if None in failed and True not in failed and not unknown and row[index] != "inf":
-            unknown, at = True, states[failed.index(None)]
-            remedy = "write ok or failed, or rename the column to ignore it"
-            doubt = f"{row[at][:60]!r} in column {table.names[at]!r} is an unknown state"
-            guesses.append(f"line {line}: {doubt}, and was read as a success; {remedy}")
+        cell, failed = row[index], [rows.has_failed(names[i], row[i]) for i in states] if states else ()
+        if True in failed:
+            cell = "inf"
+            if _HTTP_NOTE not in table.notes and any(rows.HTTP_ERROR.fullmatch(row[i]) for i in states):
+                table.notes.append(_HTTP_NOTE)
+        elif None in failed and cell != "inf":
+            at = states[failed.index(None)]
+            raise LineError(
+                line,
+                f"{row[at][:60]!r} in column {table.names[at]!r} is an unknown state; write ok or failed, or "
+                "rename the column to ignore it",
+            )
+        elif units is not None and cells.NUMBER.fullmatch(cell):
+            cell = f"{cell} {row[units]}".strip()
         if index and row[0][:1].isalpha() and rows.SUMMARY.fullmatch(row[0]):
             labels[position] = row[0]
-        cell = f"{row[index]} {row[index + 1]}".strip() if has_units else row[index]
-        found.append("inf" if True in failed else cell)
+        found.append(cell)
         lines.append(line)
         last.append((position, row))
     # A column of percentages, or of operations such as "sum", holds no labels.
-    first = [sample[0] for sample in table.sample]
+    first = table.first_row
     usual = {index, *(i for i, cell in enumerate(first) if cell[-1:] == "%" or rows.SUMMARY.fullmatch(cell))}
     others = [i for i in range(len(first)) if i not in usual]
     labels |= {position: row[i] for position, row in last for i in others if rows.SUMMARY.fullmatch(row[i])}
-    if sum(map(bool, last[-1][1])) == 1 < sum(map(bool, first)):
-        labels.setdefault(len(found) - 1, "")  # a lone number under the table may be its total
+    if sum(map(bool, last[-1][1])) == 1 < sum(map(bool, first)) and cells.NUMBER.fullmatch(found[-1]):
+        labels.setdefault(len(found) - 1, "total")  # a lone number under the table
     return found, lines, labels

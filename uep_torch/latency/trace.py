@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-import warnings
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._support.files import atomic, write_text
-from .base import BuiltIn, is_table
+from .base import BuiltIn
 from .empirical import Empirical
 from .times_file import read_once
 from .trace_file import format_trace, read_trace
@@ -25,8 +23,8 @@ class Trace(BuiltIn):
     """A table of times, with a row for each round and a column for each worker. It is replayed row by row.
 
     So workers can be slow together, stay slow, and differ. `at_step` chooses the round. With more columns
-    than a config has workers, they are cut into groups of that many, and any rest is dropped. A group plays
-    all its rounds before the next. `UEPConfig.omega` defaults to 1.
+    than a config has workers, they are cut into groups of that many, which wrap round the columns so that
+    each plays equally often. A group plays all its rounds before the next. `UEPConfig.omega` defaults to 1.
 
     Args:
         times: A (rounds, workers) array, tensor or nested list, in the unit of `tmax`. `inf` is a failure.
@@ -71,36 +69,29 @@ class Trace(BuiltIn):
         object.__setattr__(self, "times", tuple(map(tuple, table.astype(float).tolist())))
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], column: str | int | None = None) -> Trace:
+    def from_file(cls, path: str | os.PathLike[str], column: Any = None, *, unit: str | None = None) -> Trace:
         """Read a table with columns for the round, the worker and the time; one with a row for each round; or
         a `.npy` file. Rows may come in any order, and values are read as by `Empirical.from_file`.
 
         Args:
             path: A file of up to 200 MB and ten million times.
-            column: In the first form, the column of times, by its name or its number from 1.
+            column: In the first form, the column of times, by its name or its number from 1. Otherwise
+                a sequence of the workers' columns.
+            unit: As in `Empirical.from_file`.
 
         Returns:
             The trace, with rounds and workers in the order of their labels.
 
         Raises:
-            ValueError: The file cannot be read, or a pair of round and worker is missing or repeated.
-
-        Warns:
-            UserWarning: The reading rests on a guess. The message says how to confirm it.
+            ValueError: The file cannot be read, its layout is unclear, or a pair of round and worker is
+                missing or repeated.
         """
-        found = read_trace(Path(path), column)
-        for guess in found.guesses:
-            warnings.warn(guess, stacklevel=2)
-        return cls(found.values)
+        return cls(read_trace(Path(path), column, unit).announced(path))
 
     @classmethod
     def parse(cls, arguments: str) -> Trace:
-        """Read `FILE` or `FILE,column=NAME`, the text after the colon in `--latency trace:FILE`."""
+        """Read the text after the colon in `--latency trace:FILE,column=NAME,unit=ms`."""
         return read_once(cls, read_trace, arguments)[0]
-
-    @classmethod
-    def has_fields(cls, values: Mapping[str, Any]) -> bool:
-        return is_table(values["times"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the trace to a new file, which `from_file` reads back exactly.
@@ -124,13 +115,6 @@ class Trace(BuiltIn):
         """(rounds, workers) the times, as a read-only array."""
         (table := np.array(self.times)).flags.writeable = False
         return table
-
-    def rounds_for(self, workers: int) -> np.ndarray:
-        """(rounds × groups, workers) what a config with this many workers plays, in order."""
-        groups = self.table.shape[1] // workers
-        return (
-            self.table[:, : groups * workers].reshape(-1, groups, workers).swapaxes(0, 1).reshape(-1, workers)
-        )
 
     @functools.cached_property
     def _pooled(self) -> Empirical:

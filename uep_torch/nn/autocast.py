@@ -29,7 +29,12 @@ def _cached_copy(weight: Tensor) -> Tensor:
     if torch.compiler.is_compiling() or not (cacheable and torch.is_grad_enabled()):
         return weight
     saved: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        saved.append(tensor)
+        return tensor  # selective checkpointing saves through this hook too, and needs its tensors back
+
     empty = weight.new_empty(0, *weight.shape, requires_grad=True)
-    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda packed: packed):
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda packed: packed):
         torch.linalg.vecdot(weight, empty)
     return next((each for each in saved if each.shape == weight.shape and each.requires_grad), weight)

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import observing
+from .._support.torch_internals import never_compiled
 from ..kernels import without_autocast
+from ..product import on_this_rank
 from .gradients import Gradients, explain_unusual_tensor
 from .handles import look_up
 from .late_layers import warn_of_late_layers
@@ -26,12 +28,13 @@ def _kinds(of_input: bool, of_weight: bool) -> tuple[str, ...]:
 
 
 def _compute(
-    gradients: Gradients, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
+    gradients: Gradients, operation: Operation, operands: Operands, kinds: Sequence[str], draw: Tensor
 ) -> list[Tensor]:
     """The gradients in the operands' own dtype, even if `backward()` was called inside autocast."""
     if observing.exact_blocks:
         with without_autocast(operands.grad):
             return operation.exact(operands, kinds)
+    seed = on_this_rank(draw)
     if operands.grad.is_cpu and not torch.is_autocast_enabled("cpu"):  # the usual case, kept quick
         return gradients.compute(operation, operands, kinds, seed)
     with without_autocast(operands.grad):
@@ -65,13 +68,14 @@ class EagerLayer(torch.autograd.Function):
         return operation.forward(x, weight, bias)
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         operation, operands = ctx.operation, Operands(grad, *ctx.saved_tensors)
         if ctx.gradients.needs_autograd(grad):
             found = operation.exact(operands, ctx.kinds)
         else:
             try:
-                found = _compute(ctx.gradients, operation, operands, ctx.kinds, ctx.seed.item())
+                found = _compute(ctx.gradients, operation, operands, ctx.kinds, ctx.seed)
             except (RuntimeError, TypeError) as error:
                 explain_unusual_tensor(error, operands.x, operands.weight, grad)
                 raise
@@ -96,7 +100,7 @@ def compiled_layer(name: str, operation_type: type[Operation]) -> Callable[..., 
     ) -> list[Tensor]:
         own, operands = look_up(handle), Operands(grad, x, weight)
         warn_of_late_layers(own.layer())
-        found = _compute(own, operation_type(geometry), operands, _kinds(*needs), int(seed))
+        found = _compute(own, operation_type(geometry), operands, _kinds(*needs), seed)
         return [each.contiguous() for each in found]  # as `fake_gradients` promises
 
     def fake_gradients(

@@ -27,14 +27,14 @@ def convert(
     filter: Filter | None = None,
     *,
     convolutions: bool = False,
-    weight_grad_config: UEPConfig | EllipsisType | None = ...,
+    weight_grad_config: UEPConfig | None = None,
     policy: Callable[[], Policy] | EllipsisType | None = ...,
 ) -> Model:
     """Code the gradients of every `nn.Linear`, and every `Conv1D` of transformers, in a model.
 
     It works in place. Each layer stays the same object, so its parameters, ties, hooks and mode are kept,
-    and so is an optimizer that was built earlier. A layer that is already converted takes the new config,
-    which is how to change it during training.
+    and so is an optimizer that was built earlier. A layer that is already converted takes the new config
+    for both gradients, which is how to change it during training.
 
     It warns if some weights will stay exact without your asking, and if the config samples the gradients of
     inputs in a model with BatchNorm. If you add layers later, it warns at the next training step.
@@ -46,8 +46,7 @@ def convert(
             with the name that `named_modules` gives it, and returns True to convert it. A layer with several
             names is converted if any passes. It may read `in_features` and `out_features` of a `Conv1D`.
         convolutions: Also convert every `nn.Conv2d`.
-        weight_grad_config: Replaces `config` for the weights' gradients. None clears it. If it is left out,
-            a layer that is already converted keeps its own.
+        weight_grad_config: If given, it replaces `config` for the weights' gradients.
         policy: A subclass of `Policy`, or a function that returns a new one. Each layer makes one for each of
             its gradients. None removes them. If it is left out, a converted layer keeps those that it has.
 
@@ -63,13 +62,13 @@ def convert(
         >>> import uep_torch as uep
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(20, 50), nn.ReLU(), nn.Linear(50, 2))
-        >>> model = uep.convert(model, uep.UEPConfig(scheme="mds"), filter=lambda layer, name: name != "0")
+        >>> model = uep.convert(model, uep.UEPConfig(scheme="ew"), filter=lambda layer, name: name != "0")
         >>> [type(layer).__name__ for layer in model]
         ['Linear', 'ReLU', 'UEPLinear']
     """
     require_module(model, "convert")
     (config := config_or_default(config)).require_products()
-    if not (weight_grad_config is ... or weight_grad_config is None):
+    if weight_grad_config is not None:
         config_or_default(weight_grad_config).require_products()
     _require_unpaced(model)
     sites = survey(model, filter, convolutions=convolutions)
@@ -79,15 +78,13 @@ def convert(
         for site in sites:
             if not site.coded_type:
                 continue
-            had = dict(vars(site.module))
-            undo.callback(_restore, site.module, type(site.module), had)
-            of_weight = had.get("_weight_grad_config") if weight_grad_config is ... else weight_grad_config
+            undo.callback(_restore, site.module, type(site.module), dict(vars(site.module)))
             layers.append(layer := site.coded_type.adopt(site.module))
-            layer.configure(config, of_weight, None if policy is ... else ())
-            if (
-                policy is not ... and policy is not None
-            ):  # now, since its `__init__` may read the layer's config
-                layer.configure(config, of_weight, make_policies(policy, layer, eager_name(site.name)))
+            layer.configure(config, weight_grad_config, None if policy is ... else ())
+            if policy is not ... and policy is not None:  # now, since it may read the config
+                layer.configure(
+                    config, weight_grad_config, make_policies(policy, layer, eager_name(site.name))
+                )
             for each in layer.policies:
                 each._seat.name = each.name or eager_name(site.name)
         undo.pop_all()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import re
+import threading
 import traceback
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -27,7 +29,7 @@ Coded = Callable[[Tensor, Tensor, UEPConfig, int], tuple[Tensor, Record]]
 POLICIES: dict[str, Callable[[], Policy]] = {}
 NO_POLICY = "none"
 #: The seat of the policy that is being built, so that its `__init__` can read it.
-_building: list[Seat] = []
+_building: contextvars.ContextVar[Seat | None] = contextvars.ContextVar("building", default=None)
 
 
 class PolicyError(RuntimeError):
@@ -39,6 +41,8 @@ class Seat:
 
     def __init__(self, layer: nn.Module, kind: str, name: str, earlier: dict[str, Any] | None = None) -> None:
         self.layer, self.kind, self.name = weakref.ref(layer), kind, name
+        #: `DataParallel`'s replicas share a policy, and their threads take turns with it.
+        self.turn = threading.RLock()
         self.coded: Coded | None = None
         self.calls = 0
         self.last: Record | None = None
@@ -90,7 +94,7 @@ class Policy:
 
     def __new__(cls, *_: Any, **__: Any) -> Policy:
         policy = super().__new__(cls)
-        policy._seat = _building[-1] if _building else None
+        policy._seat = _building.get()
         return policy
 
     def product(self, a: Tensor, b: Tensor, config: UEPConfig) -> Tensor:
@@ -235,12 +239,12 @@ def make_policies(make: Callable[[], Policy] | None, layer: nn.Module, name: str
     found = []
     for kind in KINDS if make is not None else ():
         _require_maker(make)
-        _building.append(seat := Seat(layer, kind, name))
+        token = _building.set(seat := Seat(layer, kind, name))
         try:
             with blaming(make):
                 policy = make()  # type: ignore[misc]
         finally:
-            _building.pop()
+            _building.reset(token)
         if not (isinstance(policy, Policy) and policy._seat is seat):
             raise fault(make, f"must return a new uep.Policy at each call, not {policy!r}")
         found.append(policy)
@@ -250,16 +254,17 @@ def make_policies(make: Callable[[], Policy] | None, layer: nn.Module, name: str
 def decide(policy: Policy, a: Tensor, b: Tensor, config: UEPConfig, coded: Coded) -> Tensor:
     """Call a policy's `product`, and check what it did."""
     seat, writes = policy._seat, (writes_to(a), writes_to(b))
-    seat.coded, seat.calls = coded, 0
-    try:
-        result = policy.product(a, b, config)
-    except Exception:
-        with blaming(policy):
-            raise
-    finally:
-        seat.coded = None
-        if seat.last:
-            seat.last.forget_operands()
+    with seat.turn:
+        seat.coded, seat.calls = coded, 0
+        try:
+            result = policy.product(a, b, config)
+        except Exception:
+            with blaming(policy):
+                raise
+        finally:
+            seat.coded = None
+            if seat.last:
+                seat.last.forget_operands()
     if writes != (writes_to(a), writes_to(b)):
         raise fault(
             policy, "changed an operand in place, which the rest of the backward pass needs; clone it first"

@@ -43,6 +43,7 @@ def weakly(method: Callable[..., Any], *first: object) -> Callable[..., Any]:
     reference = weakref.WeakMethod(method)
 
     @torch.utils.hooks.unserializable_hook
+    @torch_internals.never_compiled
     def hook(*arguments: object) -> Any:
         return alive(*first, *arguments) if (alive := reference()) else None
 

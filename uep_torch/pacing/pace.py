@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Iterable
 from typing import TypeVar
@@ -31,22 +30,23 @@ def keep_pace(
     model: nn.Module,
     *,
     deadline: float | None = None,
-    least_share: float = 1 / 3,
+    least_share: float | None = None,
     filter: Filter | None = None,
     convolutions: bool = False,
 ) -> Pace:
     """Keep a slow rank from holding up a `DistributedDataParallel` (DDP) job. Call it on every rank.
 
     It times this rank's steps, and compares them with the other ranks'. `Pace.report` then says which rank
-    is slow and why, and `Pace.balance` moves examples from slow ranks to quick ones. If a rank is still late,
-    its backward pass keeps only a sample of its batch, scaled so that the gradient stays unbiased.
+    is slow and why, and `Pace.balance` moves examples from slow ranks to quick ones. By default it changes
+    no gradient. With a `least_share` below 1, a rank that is still late backpropagates only a sample of its
+    batch, scaled so that the gradient stays unbiased.
 
     Args:
         model: The DDP wrapper, or the module before it is wrapped.
         deadline: Seconds for a forward and a backward pass, past which this rank samples. It needs no process
             group. By default a rank is compared with the median rank, or of two with the quicker.
-        least_share: The smallest fraction of its batch that a late rank keeps, which bounds the noise. With 1
-            nothing is ever sampled, and all layers stay plain.
+        least_share: The smallest fraction of its batch that a late rank keeps, which bounds the noise. By
+            default it is 1, so nothing is sampled and no layer is replaced. The other options need it given.
         filter: Chooses the layers that may sample, as in `convert`. By default all supported ones do on a
             CPU, and on an accelerator only those with at least 4096 × 4096 weights. If any layer may sample,
             the one that runs last always samples its input's gradient.
@@ -56,14 +56,14 @@ def keep_pace(
         This rank's `Pace`.
 
     Raises:
-        ValueError: If the model is sharded, has a `SyncBatchNorm`, is converted or is already paced, or if an
-            argument is out of range.
+        ValueError: If the model is sharded, has a `SyncBatchNorm`, is already paced, or is converted and
+            would sample; or if an argument is out of range, or comes without `least_share`.
 
     Examples:
         >>> import torch
         >>> import uep_torch as uep
         >>> model = torch.nn.Linear(20, 2)  # in a real job, DistributedDataParallel(model), and no deadline
-        >>> pace = uep.keep_pace(model, deadline=1.0)
+        >>> pace = uep.keep_pace(model, deadline=1.0, least_share=1 / 3)
         >>> model(torch.randn(8, 20)).sum().backward()
         >>> pace.share
         1.0
@@ -71,19 +71,28 @@ def keep_pace(
     require_module(model, "keep_pace")
     if not (deadline is None or is_positive(deadline)):
         raise ValueError(f"deadline must be a positive number of seconds, or None, not {deadline!r}")
+    if least_share is None and (deadline or filter or convolutions):
+        raise ValueError(
+            "deadline, filter and convolutions say how a late rank samples, and by default none does. Add "
+            "least_share, the smallest fraction of its batch that a late rank keeps, such as 1/3"
+        )
+    least_share = 1 if least_share is None else least_share
     if not (is_number(least_share) and 0 < least_share <= 1):
         raise ValueError(f"least_share must be above 0 and at most 1, not {least_share!r}")
     # The wrapper may itself be compiled, or lie in a container.
-    wrappers = {n: m for n, m in model.named_modules() if isinstance(m, nn.parallel.DistributedDataParallel)}
-    wrapper = next(iter(wrappers.values()), None)
+    wrappers = [each for each in model.modules() if isinstance(each, nn.parallel.DistributedDataParallel)]
+    if len(wrappers) > 1:
+        raise ValueError("keep_pace takes one DistributedDataParallel wrapper; call it on each of them")
+    wrapper = next(iter(wrappers), None)
     inner = model if wrapper is None else wrapper.module
     require_suitable(inner)
-    _require_plain(inner)
-    if len(wrappers) > 1:
-        first, *others = wrappers
-        warnings.warn(
-            f"keep_pace paces one DDP model, {first}, and not {', '.join(others)}; call it on each of them",
-            stacklevel=2,
+    if paces_within(inner):
+        raise ValueError(
+            "keep_pace cannot take a model that already is paced; remove() the earlier pace first"
+        )
+    if least_share < 1 and any(isinstance(layer, CodedLayer) for layer in inner.modules()):
+        raise ValueError(
+            "keep_pace cannot sample a converted model; drop least_share, or call uep.revert first"
         )
     timer = Timer(inner, wrapper)
     try:
@@ -106,18 +115,6 @@ def paces_within(model: nn.Module) -> list[tuple[int, Pace]]:
     return [(t.rank, Pace(t)) for t in live if any(id(each) in own for each in t.model.parameters())]
 
 
-def _require_plain(model: nn.Module) -> None:
-    if paces_within(model):
-        raise ValueError(
-            "keep_pace cannot take a model that already is paced; remove() the earlier pace first"
-        )
-    for name, layer in model.named_modules():
-        if isinstance(layer, CodedLayer):
-            raise ValueError(
-                f"{name or 'the model'} already has a UEP config; call uep.revert before keep_pace"
-            )
-
-
 class Pace:
     """One rank's view of a job's pace. `keep_pace` makes it.
 
@@ -126,7 +123,7 @@ class Pace:
     Examples:
         >>> import torch
         >>> import uep_torch as uep
-        >>> pace = uep.keep_pace(torch.nn.Linear(20, 2), deadline=1.0)
+        >>> pace = uep.keep_pace(torch.nn.Linear(20, 2))
         >>> pace.share, pace.slowness
         (1.0, 1.0)
     """
@@ -160,14 +157,14 @@ class Pace:
         *,
         lengths: Iterable[float] | None = None,
         most: int | None = None,
-        loss: str = "mean",
+        loss: str | None = None,
         multiple_of: int = 1,
     ) -> DataLoader:
         """Split each step's examples among the ranks by their measured speeds. Call it on every rank.
 
         Each step has the very examples that plain DDP would have had on all ranks together, and each rank's
-        gradient is weighted by its number of examples. For a loss that is a mean over examples that do not
-        interact, their average is plain DDP's, up to rounding.
+        gradient is weighted by its number of examples. If the examples do not interact, the average
+        over the ranks is plain DDP's, up to rounding.
 
         A training pass gets the oldest batch that was fetched and not used, or else the last one again, and
         that batch's size must show in its inputs. A loop that does not fit this rule stays evenly split, with
@@ -179,8 +176,9 @@ class Pace:
                 length then go to the same rank, and padded tokens are balanced.
             most: The largest batch that this rank's memory allows. It may differ by rank, and defaults to
                 1.5 times the loader's batch size.
-            loss: `"mean"` if the loss is a mean over this rank's examples. `"global"` if it is already
-                divided by a count over all ranks; gradients are then left as they are.
+            loss: Required. `"mean"` if the loss is a mean over this rank's examples. `"global"` if it is a
+                sum, or is divided by a count over all ranks, as a mean over tokens must be; gradients are
+                then left as they are.
             multiple_of: Keep every rank's batch size a multiple of this, as timm's mixup needs with 2.
 
         Returns:
@@ -188,8 +186,8 @@ class Pace:
                 Do not let a framework shard it again.
 
         Raises:
-            ValueError: If the loader has an iterable data set or another sampler, if the ranks' arguments
-                differ, or if their values of `most` cannot hold the global batch.
+            ValueError: If `loss` is missing, if the loader has an iterable data set or another sampler, if
+                the ranks' arguments differ, or if their values of `most` cannot hold the global batch.
             RuntimeError: If another rank does not make the same call within ten minutes.
 
         Examples:
@@ -198,8 +196,8 @@ class Pace:
             >>> from torch.utils.data import DataLoader, DistributedSampler
             >>> data = torch.randn(32, 20)
             >>> sampler = DistributedSampler(data, num_replicas=1, rank=0)  # torchrun would supply these
-            >>> pace = uep.keep_pace(torch.nn.Linear(20, 2), least_share=1)
-            >>> loader = pace.balance(DataLoader(data, batch_size=8, sampler=sampler))
+            >>> pace = uep.keep_pace(torch.nn.Linear(20, 2))
+            >>> loader = pace.balance(DataLoader(data, batch_size=8, sampler=sampler), loss="mean")
             >>> [len(batch) for batch in loader]
             [8, 8, 8, 8]
         """

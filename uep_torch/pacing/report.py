@@ -42,7 +42,7 @@ class PaceReport:
         >>> import torch
         >>> import uep_torch as uep
         >>> model = torch.nn.Linear(20, 2)
-        >>> pace = uep.keep_pace(model, deadline=1.0)
+        >>> pace = uep.keep_pace(model)
         >>> for step in range(3):
         ...     model(torch.randn(8, 20)).sum().backward()
         >>> report = pace.report()

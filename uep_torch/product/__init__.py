@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, distributed
 
 from .. import observing, sampling
 from .._support.checks import check_operands, is_capturing
@@ -21,6 +21,7 @@ from ..sampling import Sample
 from .record import Record, described, shape_of
 
 _CPU = torch.device("cpu")
+_SEEDS, _RANK_STRIDE = 1 << 62, 0x9E3779B97F4A7C15
 
 
 def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
@@ -28,7 +29,7 @@ def matmul(a: Tensor, b: Tensor, config: UEPConfig | None = None) -> Tensor:
 
     The config's scheme turns the product into tasks, and decodes the replies that meet the deadline or the
     quorum. A block that cannot be decoded is zero. Each call takes one draw from torch's global CPU
-    generator, so `torch.manual_seed` makes it repeatable.
+    generator, so `torch.manual_seed` makes it repeatable. In a process group, the rank is part of the draw.
 
     Args:
         a: An (m, n) matrix.
@@ -59,12 +60,18 @@ def _matmul(a: Tensor, b: Tensor, config: UEPConfig | None) -> Tensor:
     config = config_or_default(config)
     check_operands(a, b)
     with without_autocast(a):
-        return approximate(a.detach(), b.detach(), config, seed=int(draw_seed()))[0]
+        return approximate(a.detach(), b.detach(), config, seed=on_this_rank(draw_seed()))[0]
 
 
 def draw_seed() -> Tensor:
     """One draw from torch's global CPU generator, whatever the default device."""
-    return torch.randint(1 << 62, (), device=_CPU)
+    return torch.randint(_SEEDS, (), device=_CPU)
+
+
+def on_this_rank(seed: Tensor) -> int:
+    """A drawn seed with the rank mixed in, since ranks are usually seeded alike. Rank 0 keeps the draw."""
+    rank = distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
+    return (int(seed.item()) + rank * _RANK_STRIDE) % _SEEDS
 
 
 def approximate(

@@ -136,14 +136,10 @@ class HandOverSteps(Steps):
 class ClaimingSteps(Steps):
     """A quick rank loads more micro-batches itself."""
 
-    def warn_unless_exact(self) -> None:
-        if self._ranks > 1 and (not reading.is_plain(self._batches) or self._batches.num_workers):
-            warnings.warn(
-                "with this loader, the steps of uep.steps do not have plain DDP's micro-batches, and it may "
-                "gain nothing. Pass hand_over=True if a micro-batch may run on any rank, or hand_over=False "
-                "to keep this behaviour",
-                stacklevel=3,
-            )
+    def __init__(self, model: nn.Module | None, batches: Any, *numbers: int, is_chosen: bool) -> None:
+        """`is_chosen` says that the caller has passed `hand_over=False`."""
+        self._is_chosen = is_chosen
+        super().__init__(model, batches, *numbers)
 
     def __len__(self) -> int:
         if not reading.is_plain(self._batches):
@@ -154,12 +150,20 @@ class ClaimingSteps(Steps):
         return super().__len__()
 
     def _check_loader(self) -> None:
-        if not reading.is_plain(self._batches):
-            if self._start:
-                raise ValueError(
-                    "start needs hand_over=True, or a DataLoader with a DistributedSampler. Any other "
-                    "iterable has to resume itself, since each rank has read a different part of its own"
-                )
+        is_plain = reading.is_plain(self._batches)
+        differs_from_ddp = self._ranks > 1 and (not is_plain or self._batches.num_workers > 0)
+        if differs_from_ddp and not self._is_chosen:
+            raise ValueError(
+                "with this loader, uep.steps needs hand_over. Pass hand_over=True for plain DDP's steps, if "
+                "a micro-batch may run on any rank. With hand_over=False a quick rank reads further ahead "
+                "than a slow one, so a step has other micro-batches than under plain DDP"
+            )
+        if self._start and (differs_from_ddp or not is_plain):
+            raise ValueError(
+                "start would miss some micro-batches and repeat others, since a rank may have read ahead. It "
+                "needs hand_over=True, or a DataLoader with a DistributedSampler and no workers"
+            )
+        if not is_plain:
             return
         sampler, self._knows_its_end = self._batches.sampler, not self._batches.num_workers
         if self._group and (sampler.rank, sampler.num_replicas) != (self._group.rank(), self._ranks):

@@ -31,12 +31,12 @@ def steps(
         batches: This rank's loader, or any iterable. Steps go on until all ranks have run out.
         accumulate: The micro-batches in a step for each rank, on average.
         start: The steps to skip, to resume within an epoch. The loader must repeat its order. Without
-            hand-over, it must be a `DataLoader` with a `DistributedSampler`.
+            hand-over, it must be a `DataLoader` with a `DistributedSampler` and no workers.
         hand_over: With True, each rank reads what it reads under plain DDP, and a late rank sends its loaded
             micro-batches to the others. You thereby say that a micro-batch may run on any rank. With False,
             no data is sent, and a quick rank loads more itself. That gives plain DDP's steps only for a
-            `DataLoader` with a `DistributedSampler` and no workers. None is False, with a warning for any
-            other loader.
+            `DataLoader` with a `DistributedSampler` and no workers. Only then, or on one rank, may it
+            be left out, which means False.
 
     Returns:
         An iterable of steps, each of which yields the micro-batches that this rank is to run. With hand-over,
@@ -44,8 +44,8 @@ def steps(
             hand-over is on, or if `batches` is a `DataLoader` with a `DistributedSampler`.
 
     Raises:
-        ValueError: The model is sharded, or has a `SyncBatchNorm` or a static graph; an argument is out of
-            range; or the ranks' samplers or arguments differ.
+        ValueError: The model is sharded, or has a `SyncBatchNorm` or a static graph; an argument is missing
+            or out of range; `start` would miss data; or the ranks' samplers or arguments differ.
         RuntimeError: The inner loop used a collective, did not call `backward`, or was left early; or another
             rank has died.
 
@@ -68,7 +68,4 @@ def steps(
         raise ValueError(f"hand_over must be True, False or None, not {hand_over!r}")
     if hand_over:
         return HandOverSteps(model, batches, int(accumulate), int(start))
-    epoch = ClaimingSteps(model, batches, int(accumulate), int(start))
-    if hand_over is None:
-        epoch.warn_unless_exact()
-    return epoch
+    return ClaimingSteps(model, batches, int(accumulate), int(start), is_chosen=hand_over is False)

@@ -92,6 +92,8 @@ def open_after(batches: Any, count: int) -> tuple[Iterator[Any], int]:
 
 def require_replay(batches: Any) -> None:
     """Refuse a loader whose order comes from a generator that the user cannot have set back."""
+    if not getattr(batches, "in_order", True) and getattr(batches, "num_workers", 0) > 1:
+        raise ValueError("start needs a loader that repeats its order; leave its in_order at True")
     accelerates = getattr(batches, "synchronized_generator", None)
     for sampler in _samplers_in(batches):
         if getattr(type(sampler), "__iter__", None) not in _DRAWS:

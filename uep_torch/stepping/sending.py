@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-import hmac
 import io
 import pickle
+import secrets
 import types
 import warnings
 from typing import Any
 
 import torch
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from torch import Tensor
 
 from .._support.store import Store
 
 #: The bytes of a micro-batch in one value. A value above 8,388,608 breaks a `TCPStore`'s connection for good.
 PIECE = 8_000_000
-_SIGNATURE_BYTES, _COUNT_BYTES = 32, 4
+_NONCE_BYTES, _COUNT_BYTES = 12, 4
 
 
 class Courier:
-    """Packs, signs and sends micro-batches, and unpickles only what one of the job's ranks has signed.
+    """Packs, encrypts and sends micro-batches, and unpickles only what one of the job's ranks has sent.
 
     Args:
-        secret: The key of the HMAC, which all ranks share.
+        secret: The key for AES-GCM, which all ranks share.
         device: This rank's device. A tensor that was on the giver's accelerator arrives on it.
 
     Attributes:
@@ -31,7 +33,7 @@ class Courier:
     """
 
     def __init__(self, secret: bytes, device: torch.device) -> None:
-        self._secret, self._device, self.has_failed = secret, device, False
+        self._cipher, self._device, self.has_failed = AESGCM(secret), device, False
 
     def pack(self, batch: Any) -> bytes | None:
         """A copy of a micro-batch as bytes, or None with a warning."""
@@ -57,12 +59,12 @@ class Courier:
         """Write the pieces, and last the key itself, which holds their number and the first of them."""
         first, *others = (packed[at : at + PIECE] for at in range(0, len(packed), PIECE))
         for number, piece in enumerate(others, 1):
-            self._set(store, f"{key}/{number}", piece)
-        self._set(store, key, len(others).to_bytes(_COUNT_BYTES) + first)
+            self._set(store, [f"{key}/{number}"], piece)
+        self._set(store, [key], len(others).to_bytes(_COUNT_BYTES) + first)
 
     def send_nothing(self, store: Store, keys: list[str]) -> None:
         """Tell those who wait at these keys that nothing will come."""
-        store.set({key: self._signature(store, key, b"") for key in keys})
+        self._set(store, keys, b"")
 
     def receive(self, store: Store, key: str) -> bytes | None:
         """Wait for what is sent to a key, and delete it. None if `send_nothing` wrote it."""
@@ -73,24 +75,26 @@ class Courier:
         others = (self._take(store, f"{key}/{number}") for number in range(1, count + 1))
         return b"".join([head[_COUNT_BYTES:], *others])
 
-    def _signature(self, store: Store, key: str, value: bytes | memoryview) -> bytes:
-        signed = hmac.new(self._secret, store.full_key(key).encode() + b"\0", "sha256")
-        signed.update(value)
-        return signed.digest()
+    def _set(self, store: Store, keys: list[str], value: bytes) -> None:
+        """A value is bound to its key, so that it cannot be replayed under another."""
+        sealed = {}
+        for key in keys:
+            nonce = secrets.token_bytes(_NONCE_BYTES)
+            sealed[key] = nonce + self._cipher.encrypt(nonce, value, store.full_key(key).encode())
+        store.set(sealed)
 
-    def _set(self, store: Store, key: str, value: bytes) -> None:
-        store.set({key: self._signature(store, key, value) + value})
-
-    def _take(self, store: Store, key: str) -> memoryview:
-        found = memoryview(store.get(key))
+    def _take(self, store: Store, key: str) -> bytes:
+        found = store.get(key)
         store.delete(key)
-        signature, value = found[:_SIGNATURE_BYTES], found[_SIGNATURE_BYTES:]
-        if not hmac.compare_digest(signature, self._signature(store, key, value)):
-            raise RuntimeError(
-                "uep.steps found a micro-batch with a wrong HMAC in the store, and did not unpickle it. "
-                "Something other than this job's ranks writes to the store; close its port to others"
+        try:
+            return self._cipher.decrypt(
+                found[:_NONCE_BYTES], found[_NONCE_BYTES:], store.full_key(key).encode()
             )
-        return value
+        except (InvalidTag, ValueError):
+            raise RuntimeError(
+                "uep.steps found a micro-batch in the store that fails authentication, and did not unpickle "
+                "it. Something other than this job's ranks writes to the store; close its port to others"
+            ) from None
 
     def _place(self, storage: Any, where: str) -> Any:
         if where == "cpu":

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..._support.checks import problems_of, unknown
 from ...registry import SCHEMES
-from .. import naming, settings_file
+from .. import naming, settings_file, stored
 from ..errors import UserError
 from ..settings import Settings
 from .entries import as_entry
@@ -94,7 +94,7 @@ def build_each(points: Sequence[Mapping[str, Any]]) -> list[Settings | None]:
     skipped = []
     points = [{name: value for name, value in point.items() if name != "label"} for point in points]
     for point in points:
-        problems = problems_of(lambda: built.append(Settings.of(**point)))  # noqa: B023 - called at once
+        problems = problems_of(lambda: built.append(stored.settings_of(**point)))  # noqa: B023 - called at once
         if problems:
             built.append(None)
             skipped.append(f"Skipping a combination with {point['scheme']}: {'; '.join(problems)}.")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import json
 import logging
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from ...backends.dask.backend import DaskBackend, import_distributed
 from ...config import UEPConfig
@@ -21,8 +23,11 @@ _STOP_SECONDS = 15
 
 
 @contextlib.contextmanager
-def local_cluster(workers: int) -> Iterator[str]:
-    """The address of a cluster on 127.0.0.1. It ends with the block, even if this process is killed."""
+def local_cluster(workers: int) -> Iterator[dict[str, Any]]:
+    """The `address` and `security` for a `Client` of a new cluster on 127.0.0.1, which admits no other.
+
+    The cluster ends with the block, even if this process is killed.
+    """
     import psutil  # Dask brings it
 
     command = [sys.executable, "-P", str(Path(__file__).with_name("cluster_main.py")), str(workers)]
@@ -31,11 +36,13 @@ def local_cluster(workers: int) -> Iterator[str]:
         # Detached from the terminal, so that Ctrl-C reaches only this process, which then stops it cleanly.
         process = psutil.Popen(command, stderr=log, start_new_session=True, **pipes)
         try:
-            if not (address := process.stdout.readline().strip()):
+            if not (line := process.stdout.readline().strip()):
                 log.seek(0)
                 reason = log.read().strip().rpartition("\n")[2]
                 raise UserError(f"the local Dask cluster did not start ({reason}); try fewer --local-workers")
-            yield address
+            address, credentials = json.loads(line)
+            security = import_distributed().Security(require_encryption=True, **credentials)
+            yield {"address": address, "security": security}
         finally:
             family = [process]
             with contextlib.suppress(psutil.NoSuchProcess):
@@ -63,18 +70,22 @@ def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
         raise UserError(str(error)) from None
     with contextlib.ExitStack() as stack:
         workers = settings.local_workers or config.server.scheme.workers or UEPConfig().server.scheme.workers
-        address = settings.scheduler or stack.enter_context(local_cluster(workers))
+        where = (
+            {"address": settings.scheduler}
+            if settings.scheduler
+            else stack.enter_context(local_cluster(workers))
+        )
         try:
             client = distributed.Client(
-                address,
+                **where,
                 timeout=CONNECT_SECONDS,
                 set_as_default=False,
                 direct_to_workers=not settings.scheduler,
             )
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise UserError(
-                f"cannot reach a Dask scheduler at {address} ({error}); give the address that it printed, "
-                "such as tcp://HOST:8786"
+                f"cannot reach a Dask scheduler at {where['address']} ({error}); give the address that it "
+                "printed, such as tcp://HOST:8786"
             ) from None
         # If a message is in flight as the client closes, Dask logs a harmless traceback at the level INFO.
         logging.getLogger("distributed.batched").setLevel(logging.WARNING)

@@ -11,12 +11,12 @@ from ..._support.checks import missing_device
 from ...config import UEPConfig
 from ...latency.specs import describe_latency
 from ...registry import BUILT_IN_SINCE
-from .. import data, naming, plugins
+from .. import data, naming, plugins, stored
 from ..errors import UserError
 from ..settings import CLUSTER, Settings
 from .low_recovery import low_recovery_warning
 from .progress import Status
-from .run_folder import RunFolder, is_same_dataset
+from .run_folder import RunFolder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,15 +93,17 @@ class Inputs:
                 f"Add --last-weight-scheme same to give it {settings.scheme}."
             )
 
-    def relevant_fingerprint(self) -> dict[str, Any]:
-        """The part of the fingerprint that has an effect on the run."""
+    def relevant_fingerprint(self, folder: RunFolder) -> dict[str, Any]:
+        """The part of the fingerprint that has an effect on the run in this folder."""
         ignored = naming.ignored(self.settings)
+        if stored.counts_more_failures(self.settings, folder.version):
+            ignored.add("latency")
         return {name: value for name, value in self.fingerprint.items() if name not in ignored}
 
     def summary_in(self, folder: RunFolder) -> dict[str, Any] | None:
         """The summary of the folder's run if it has ended, provided that it was made from these inputs."""
         if summary := folder.read_summary():
-            require_same(summary, self.relevant_fingerprint(), folder.path)
+            require_same(summary, self.relevant_fingerprint(folder), folder.path)
             if summary["status"] == Status.FINISHED and folder.is_extended_by(self.settings):
                 return None
         return summary
@@ -109,7 +111,7 @@ class Inputs:
 
 def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path) -> None:
     """Refuse what is stored at `path` if it was made from other inputs."""
-    if is_same_dataset(saved.get("dataset"), fingerprint["dataset"]):
+    if stored.is_same_dataset(saved.get("dataset"), fingerprint["dataset"]):
         saved = {**saved, "dataset": fingerprint["dataset"]}
     name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
     if name == "data":
@@ -126,6 +128,8 @@ def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path)
         raise UserError(
             f"{path} was made with {name} {saved[name]}, but this run has {fingerprint[name]}; "
             "use the same input, or another folder"
+            + ". If the file's header names a unit that did not count then, add ,unit=s"
+            * (name == "latency")
         )
 
 

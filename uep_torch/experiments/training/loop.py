@@ -45,7 +45,7 @@ def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> di
         config = stack.enter_context(backend_for(settings, inputs.config))
         stack.enter_context(folder.claim(settings))
         if folder.checkpoint.exists():
-            progress = _restore(trainer, folder.checkpoint, inputs.relevant_fingerprint(), config)
+            progress = _restore(trainer, folder.checkpoint, inputs.relevant_fingerprint(folder), config)
         folder.cut_rows(progress.metrics_size)
         columns = {name: trainer.columns.get(name) for name in folder.read_columns() or trainer.columns}
         events = stack.enter_context(contextlib.closing(EventLog(folder.path, settings, columns)))

@@ -9,8 +9,7 @@ import itertools
 import json
 import math
 import os
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,11 @@ import torch
 from ..._support.checks import is_out_of_memory, plain
 from ..._support.files import atomic, write_text
 from ..._support.tables import as_cell, from_cell
-from ...registry import is_built_in
-from .. import data, naming, settings_file
+from .. import data, naming, settings_file, stored
 from ..errors import UserError
 from ..settings import Settings
+from ..stored import FORMAT_VERSION, is_same_dataset
 
-#: A run that was begun with an earlier version keeps its own columns. Version 5 added the true error.
-FORMAT_VERSION = 5
 RUNS = Path("runs")
 #: These say where things are found, not what is trained, so they may differ on resuming.
 _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
@@ -53,17 +50,31 @@ class RunFolder:
     def _saved(self, task: str) -> dict[str, Any]:
         return {**settings_file.defaults(task), **settings_file.load(self.config)}
 
+    @property
+    def version(self) -> int:
+        """The format in which the folder's run was begun. It keeps the defaults of that one."""
+        return (
+            settings_file.read_table(self.config)["format_version"]
+            if self.config.exists()
+            else FORMAT_VERSION
+        )
+
+    def settings_for(self, values: Mapping[str, Any]) -> Settings:
+        """What these values meant when the folder's run was begun."""
+        version = min(self.version, values.get("format_version", FORMAT_VERSION))
+        latency = (
+            {"latency": stored.migrated(values["latency"], self.version, "latency")}
+            if "latency" in values
+            else {}
+        )
+        return settings_file.build({**values, **latency, "format_version": version})
+
     def notice(self, settings: Settings) -> str | None:
-        """A warning, if the folder's run was begun with a code that has changed since."""
-        uses = "cyclic" in (settings.scheme, settings.last_weight_scheme) and is_built_in("cyclic")
-        if (
-            uses
-            and self.config.exists()
-            and re.search(r"(?m)^format_version = 4$", self.config.read_text("utf-8"))
-        ):
+        """What has been corrected since the folder's run was begun."""
+        if found := " and ".join(stored.corrections(settings, self.version)):
             return (
-                f"Warning: {self.path} was begun with version 0.4, and the coefficients of cyclic have "
-                "changed since, so a new run may give other results. For those, use another folder."
+                f"Corrected since {self.path} was begun: {found}. Any further steps have the correction; for "
+                "a whole run with it, use another folder."
             )
         return None
 
@@ -91,6 +102,8 @@ class RunFolder:
         }
         if settings.waits and "partition" in free and saved["partition"] != settings.partition:
             free -= {"grid", "class_sizes"}  # one of them gave K then, and the other does now
+        if stored.is_same_latency(saved["latency"], settings.latency, saved["format_version"]):
+            free.add("latency")
         changed = [name for name in wanted if name not in free and saved[name] != wanted[name]]
         if bool(saved["warm_start"]) != bool(settings.warm_start):
             changed.append("warm_start")
@@ -129,7 +142,7 @@ class RunFolder:
             if extended := self.is_extended_by(settings):
                 self.summary.unlink(missing_ok=True)
             if extended or not self.config.exists():
-                write_text(self.config, settings_file.dumps(settings))
+                write_text(self.config, settings_file.dumps(settings, self.version))
             yield
 
     def read_columns(self) -> list[str]:
@@ -184,36 +197,37 @@ def mean_of(rows: Sequence[Row], column: str) -> float | None:
     return mean if values and math.isfinite(mean := sum(values) / len(values)) else None
 
 
-def is_same_dataset(saved: str | None, name: str) -> bool:
-    """Format 1 had one name for all sets in MNIST's format."""
-    return saved == name or (saved == "mnist-custom" and name.startswith("idx-"))
-
-
 def _is_ours(entry: Path) -> bool:
     return entry.name == ".lock" or entry.match(".config.toml.*.part")
 
 
-def choose_folder(settings: Settings) -> RunFolder:
-    """`run_dir`, or else a folder named by the settings: a new one, or the latest one to resume."""
-    if settings.run_dir:
-        return RunFolder(Path(settings.run_dir))
+def choose_folder(values: Mapping[str, Any]) -> tuple[Settings, RunFolder]:
+    """A run's settings, and its folder: `run_dir`, a new one named by them, or the latest one to resume."""
+    if values.get("run_dir"):
+        folder = RunFolder(Path(values["run_dir"]))
+        if values.get("resume") and folder.config.exists():  # settings that are left out come from it
+            return folder.settings_for(
+                settings_file.overridden(settings_file.load(folder.config), values)
+            ), folder
+        return settings_file.build(values), folder
+    settings = settings_file.build(values)
     name, parent = f"{naming.run_name(settings)}-seed{settings.seed}", RUNS / naming.shortened(settings.task)
     if not settings.resume:
         paths = (parent / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
-        return RunFolder(next(path for path in paths if not path.exists()))
+        return settings, RunFolder(next(path for path in paths if not path.exists()))
     # Found by its settings, since names have changed. If none fits, the nearest one explains why.
     earlier = []
     for config in parent.glob(f"{settings.scheme}-*/config.toml"):
         with contextlib.suppress(UserError):
-            folder = RunFolder(config.parent)
-            changes = len(folder.changes(settings, DEVICES))
+            meant = (folder := RunFolder(config.parent)).settings_for(values)
+            changes = len(folder.changes(meant, DEVICES))
             misfits = (
                 changes,
-                not changes and folder.has_other_data(settings),
-                len(folder.changes(settings)),
-                folder.is_extended_by(settings),
+                not changes and folder.has_other_data(meant),
+                len(folder.changes(meant)),
+                folder.is_extended_by(meant),
             )
-            earlier.append(((*misfits, -config.stat().st_mtime), folder))
+            earlier.append(((*misfits, -config.stat().st_mtime), (meant, folder)))
     if not earlier:
         raise UserError(f"there is no run to resume in {parent / name}; give its --run-dir, or drop --resume")
     return min(earlier, key=lambda pair: pair[0])[1]

@@ -1,4 +1,4 @@
-"""Finding the times in a table or a log. A function that guesses adds a warning to the list `guesses`."""
+"""Finding the times in a table or a log. What is certain is read, and the rest is refused with a remedy."""
 
 
 class LineError(Exception):
@@ -6,3 +6,8 @@ class LineError(Exception):
 
     def __init__(self, number: int, problem: str) -> None:
         super().__init__(f"line {number}: {problem}")
+
+
+def argument(text: str) -> str:
+    """An argument such as `unit=s`, as it is given in Python and on the command line."""
+    return f"{text} (in --latency, write FILE,{text})"

@@ -54,8 +54,8 @@ def to_float(number: str) -> float:
         return float(re.sub(r"[.'’ ]", "", whole) + mark + rest)
 
 
-def to_times(cells: list[str], lines: list[int], guesses: list[str], *, durations: bool) -> list[float]:
-    """Read plain numbers as they are, and cells with units as seconds. `durations` allows h:mm:ss too."""
+def to_times(cells: list[str], lines: list[int], unit: str | None, *, durations: bool = False) -> list[float]:
+    """The cells in seconds. `unit` is that of plain numbers, if known. `durations` allows h:mm:ss too."""
     times, numbers, bare, with_unit = dict[str, float](), dict[str, int](), None, None
     for cell, line in zip(cells, lines, strict=True):
         if cell in times:  # a long file repeats most of its values
@@ -64,7 +64,7 @@ def to_times(cells: list[str], lines: list[int], guesses: list[str], *, duration
         number, scale = (cell, None) if is_plain else _number_and_scale(cell, line, durations)
         if (time := to_float(number)) < 0:
             raise LineError(line, f"the time {cell} is negative; write inf for a failed task")
-        if scale:
+        if scale := scale or UNITS.get(unit or ""):
             # Dividing keeps 820 ms at exactly 0.82.
             time, with_unit = time / round(1 / scale) if scale < 1 else time * scale, cell
         elif not bare and time and number != "inf":
@@ -72,7 +72,7 @@ def to_times(cells: list[str], lines: list[int], guesses: list[str], *, duration
         times[cell], numbers[number] = time, line
     if with_unit and bare:
         raise LineError(bare[1], f"{bare[0]!r} has no unit, but {with_unit!r} has; give all one, or none")
-    _check_decimal_marks(list(numbers), list(numbers.values()), guesses)
+    _check_decimal_marks(list(numbers), list(numbers.values()))
     return [times[cell] for cell in cells]
 
 
@@ -93,16 +93,19 @@ def _number_and_scale(cell: str, line: int, durations: bool) -> tuple[str, float
     raise LineError(line, f"{cell[:60]!r} is not a time; write a number, or inf for a failed task")
 
 
-def _check_decimal_marks(numbers: list[str], lines: list[int], guesses: list[str]) -> None:
+def _check_decimal_marks(numbers: list[str], lines: list[int]) -> None:
     commas = [i for i, number in enumerate(numbers) if "," in number and "." not in number.rpartition(",")[2]]
     points = sorted({i for i, number in enumerate(numbers) if "." in number}.difference(commas))
     if commas and points:
         odd = min(commas, points, key=len)[0]
         raise LineError(lines[odd], f"{numbers[odd]!r} has another decimal mark than other values; use one")
-    if (marked := commas or points) and all(re.fullmatch(r"[1-9]\d{0,2}.\d{3}", numbers[i]) for i in marked):
-        line, doubt = lines[marked[0]], f"the mark in {numbers[marked[0]]!r} may be for decimals or thousands"
-        remedy = "write thousands without it, or decimals with four digits"
-        if commas:
-            raise LineError(line, f"{doubt}; {remedy}")
-        if any(re.fullmatch(r"[1-9]\d\d", number) for number in numbers):  # as in 820, 1.100, 4.050
-            guesses.append(f"line {line}: {doubt}, and was read as a decimal point; {remedy}")
+    marked = commas or points
+    may_be_thousands = marked and all(re.fullmatch(r"[1-9]\d{0,2}.\d{3}", numbers[i]) for i in marked)
+    if may_be_thousands and (
+        commas or any(re.fullmatch(r"[1-9]\d\d", each) for each in numbers)
+    ):  # 820, 1.100
+        raise LineError(
+            lines[marked[0]],
+            f"the mark in {numbers[marked[0]]!r} may be for decimals or thousands; write thousands without "
+            "it, or decimals with four digits",
+        )

@@ -1,15 +1,15 @@
-"""Choosing the column of times, from its name and the first rows."""
+"""Finding the column of times and its unit, from its name and the first rows."""
 
 import re
 
-from . import LineError
-from .cells import DATE, NUMBER, is_data, is_time, to_float
+from . import LineError, argument
+from .cells import DATE, NUMBER, UNITS, is_data, is_time, to_float
 
 #: Names that can only mean a length of time. Those in `_TIME_NAME` may also mean a point in time.
 DURATION_NAME = re.compile(
     r"latenc|latenz|duration|dauer|durée|elapsed|delay|round ?trip|response ?time$|\brtt\b|\btook\b"
 )
-_TIME_NAME = re.compile(r"time(?!d? ?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|ns|millis)\b")
+_TIME_NAME = re.compile(r"time(?!d? ?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|µs|ns|millis)\b")
 _JUST_TIME = re.compile(r"(time|zeit)( ?[(\[]?\w{1,7}[)\]]?)?")
 #: "start time" is a clock, but "cold start time" and "wall clock time" are not.
 _CLOCK_NAME = re.compile(
@@ -63,57 +63,65 @@ def rises(cells: list[str]) -> bool:
     return len(values) > 2 and values == sorted(values)
 
 
-def choose(columns: list[list[str]], names: list[str], wanted: object, line: int, guesses: list[str]) -> int:
-    """The index of the column of times. `wanted` is the user's choice or None, and `line` the header's."""
-    labels = [f"{i + 1} {(name or columns[i][0])[:30]!r}" for i, name in enumerate(names)]
-    listed = f"the columns are {', '.join(labels[:30])}" + ", ..." * (len(labels) > 30)
-    flag = "column={0} (in --latency, write FILE,column={0})"
-    if wanted is not None:
-        choices = [*(name.lower() for name in names), *(str(i + 1) for i in range(len(names)))]
-        if str(wanted).strip().lower() not in choices:
-            raise LineError(line, f"no column is {wanted!r}; {listed}; give one's name or number as column=")
-        return choices.index(str(wanted).strip().lower()) % len(names)
-    found, is_certain = _candidates(columns, [words(name) for name in names])
-    if len(found) != 1:
-        remedy = f"choose one by name or number with {flag.format('NAME')}"
-        raise LineError(line, f"cannot tell which column holds the times; {listed}; {remedy}")
-    if not is_certain:
-        doubt = f"guessed that column {labels[found[0]]} holds the times" + " below this header" * any(names)
-        guesses.append(f"line {line}: {doubt}; {listed}; confirm it with {flag.format(found[0] + 1)}")
-    return found[0]
+def unit_in(name: str, line: int, *, only_at_end: bool = False) -> str | None:
+    """The unit that a header names, as `latency_ms` and `Time (min)` do. `min_latency` is refused."""
+    spelled = re.findall(r"\w+", words(name))
+    if not (units := [word for word in spelled[-only_at_end:] if word in UNITS or word == "m"]):
+        return None
+    if bracketed := re.search(rf"[(\[](?:in )?({'|'.join(UNITS)})[)\]]", words(name)):
+        return bracketed[1]
+    is_word = units[0] in ("m", "min") or name.lower() == "h" or "US" in name
+    if {UNITS.get(unit) for unit in units} != {1} and (is_word or units != spelled[-1:]):
+        raise LineError(
+            line, f"{units[0]!r} in {name!r} may be a unit; give the unit, as in {argument('unit=s')}"
+        )
+    return units[0]
 
 
-def _candidates(columns: list[list[str]], names: list[str]) -> tuple[list[int], bool]:
-    """The likeliest columns, and whether the choice is certain if there is just one."""
+def listed(names: list[str], first_row: list[str]) -> str:
+    labels = [f"{i + 1} {(name or first_row[i])[:30]!r}" for i, name in enumerate(names)]
+    return f"the columns are {', '.join(labels[:30])}" + ", ..." * (len(labels) > 30)
+
+
+def index_of(wanted: object, names: list[str], first_row: list[str], line: int) -> int:
+    """The column that a user has given by its name, with or without its unit, or by its number from 1."""
+    bare = [re.sub(r" ?[(\[].*", "", name) for name in names]
+    choices = [str(each).lower() for each in (*names, *range(1, len(names) + 1), *bare)]
+    if (given := str(wanted).strip().lower()) not in choices:
+        raise LineError(
+            line, f"no column is {wanted!r}; {listed(names, first_row)}; give one's name or number"
+        )
+    return choices.index(given) % len(names)
+
+
+def of_times(columns: list[list[str]], names: list[str]) -> int | None:
+    """The column that certainly holds the times, if there is one."""
+    names = [words(name) for name in names]
     usable = [i for i, cells in enumerate(columns) if any(cells) and not _holds_a_clock(names[i], cells)]
     numeric = [i for i in usable if (cells := [*filter(is_time, columns[i])]) and not is_counter(cells)]
-    clocks = {i for i in usable if _CLOCK_NAME.search(names[i]) and not DURATION_NAME.search(names[i])}
     # A column named as a time wins even if it holds no number, so that its bad values are named by line.
-    if timed := [i for i in usable if names_a_time(names[i]) and i not in clocks]:
+    timed = [i for i in usable if DURATION_NAME.search(names[i]) or _is_length_of_time(names[i])]
+    if timed:
         # A column that is called just "time", and only rises, may count from the start of a recording.
         rising = [i for i in timed if _JUST_TIME.fullmatch(names[i]) and rises(columns[i])]
-        found = [i for i in timed if i not in rising] or timed
-        if len(found) > 1:
-            return [i for i in found if DURATION_NAME.search(names[i])], False
-        return found, found != rising or set(numeric) <= set(found)
-    whole = [i for i in numeric if _numbers(columns[i]) and not any(n % 1 for n in _numbers(columns[i]))]
+        found = [i for i in timed if i not in rising] or list({*timed, *numeric})
+        return found[0] if len(found) == 1 else None
+    if not any(names) and any(
+        cells[0].startswith("00:") for cells in columns
+    ):  # a time of day, or a duration
+        return None
     # pandas writes its index first, and often without a name.
-    is_index = [
-        not name and (any(names[i:]) or (i == 0 and rises(columns[0]))) for i, name in enumerate(names)
-    ]
-    ids = {i for i in whole if ID_NAME.search(names[i]) or is_index[i]}
-    # A "finish time" that does not rise, with no start beside it, counts from each task's start.
-    ends = [i for i in clocks if re.search(r"(end|finish)\w* time", names[i]) and not rises(columns[i])]
-    others, not_ids = ([i for i in numeric if i not in left_out] for left_out in (clocks | ids, ids - clocks))
-    is_alone = sum(map(any, columns)) == 1 and not (is_index[0] and len(names) > 1 and is_counter(columns[0]))
-    tiers = (usable if is_alone else [], ends if len(clocks) == 1 else [], others, not_ids)
-    found = next(filter(None, tiers), numeric)
-    # Without names, what was set aside as an index or as a time of day may have been the times.
-    if len(found) != 1 or (not any(names) and (ids or any(each[0].startswith("00:") for each in columns))):
-        return found, False
+    labels = {i for i, name in enumerate(names) if ID_NAME.search(name) or (not name and any(names[i:]))}
+    found = usable if len(columns) == 1 else [i for i in numeric if i not in labels]
+    if len(found) != 1:
+        return None
     name, cells = names[found[0]], [cell for cell in columns[found[0]] if is_time(cell) and cell != "inf"]
     has_units = cells and not _numbers(cells) and not is_data(name)
-    return found, bool(has_units) or name in ("", "0")  # pandas calls a column without a name "0"
+    return found[0] if has_units or name in ("", "0") else None  # pandas calls a column without a name "0"
+
+
+def _is_length_of_time(name: str) -> bool:
+    return bool(_TIME_NAME.search(name) and not _CLOCK_NAME.search(name))
 
 
 def _numbers(cells: list[str]) -> list[float]:

@@ -3,7 +3,8 @@
 import itertools
 import re
 
-from .cells import UNITS, pattern
+from . import LineError
+from .cells import FAILURE, UNITS, pattern
 from .columns import names_a_time
 from .rows import STATE_NAME
 from .table import SAMPLED_LINES, Table
@@ -12,29 +13,45 @@ _VALUE = rf'"[^"]*"|[^\s,;]*(?:,\d\S*)?(?:(?<=\d) (?:{"|".join(UNITS)})(?![\w=])
 _KEY = r"time (?:taken|spent|used|needed)|[a-z_][\w.-]*"
 _PAIR = pattern(rf"({_KEY})(?: ?=(?: (?=[\d.]))?|(?=<\d))({_VALUE})")
 _FAILED_LINE = pattern(r"\b(timed? ?out|unreachable|failed)\b(?!=)")
+_PING_REPLY = re.compile(r"icmp_seq=(\d{1,5}) .*time=?(\S+(?: ms)?)$")  # a duplicate ends in "(DUP!)"
 
 
-def read_log(lines: list[str], guesses: list[str]) -> Table | None:
+def read_log(lines: list[str]) -> Table | None:
     """The log as a table with a column for each key, or None if these lines are not a log."""
-    if not (keys := _keys(list(itertools.islice(filter(None, lines), SAMPLED_LINES)))):
+    opening = list(itertools.islice(filter(None, lines), SAMPLED_LINES))
+    if any(map(_PING_REPLY.search, opening)):
+        return _read_ping(lines)
+    if not (keys := _keys(opening)):
         return None
-    time_keys, rows, untimed, last = [*filter(names_a_time, keys)], [], [], dict[str, str]()
+    time_keys, rows, start = [*filter(names_a_time, keys)], [], 0
     for number, line in enumerate(lines, 1):
         pairs = dict(_PAIR.findall(line))
-        if line and not any(key in pairs for key in time_keys):
-            pairs = pairs | dict.fromkeys(time_keys, "inf") if _FAILED_LINE.search(line) else {}
-            untimed += [number] if pairs or last else []  # a title above the first row needs no warning
-        last = pairs or last
+        if FAILURE.fullmatch(line.rstrip(".")):
+            pairs = dict.fromkeys(time_keys, "inf")
+        if any(key in pairs for key in time_keys):
+            start = start or number
+        elif line and (start or _FAILED_LINE.search(line)):  # a title may stand above the first row
+            raise LineError(number, f"{line[:60]!r} has no {time_keys[0]}=; give it one, or delete it")
         rows.append("\t".join([pairs.get(key, "") for key in keys]))
-    if untimed:
-        guesses.append(
-            f"line {untimed[0]}: {lines[untimed[0] - 1][:60]!r} has no {time_keys[0]}=. Such lines were "
-            "read as inf if they report a failure, and otherwise left out; give each a time, or delete it"
-        )
-    filled = [number for number, row in enumerate(rows, 1) if row.strip()]
-    if last.get("icmp_seq", "").isdecimal() and float(last["icmp_seq"]) > len(filled):
-        guesses.append(f"icmp_seq skips numbers; add a line with {time_keys[0]}=inf for each lost packet")
-    return Table(rows, "\t", keys, filled[0]) if filled else None
+    return Table(rows, "\t", keys, start) if start else None
+
+
+def _read_ping(lines: list[str]) -> Table:
+    """`ping` numbers its packets, so those without a reply were lost. They come last in the table."""
+    rows, seen = [""] * len(lines), set[int]()
+    for at, line in enumerate(lines):
+        if reply := _PING_REPLY.search(line):
+            if int(reply[1]) in seen:
+                raise LineError(at + 1, f"icmp_seq={reply[1]} comes again; keep one run of ping in a file")
+            seen.add(int(reply[1]))
+            rows[at] = reply[2]
+    first = min(*seen, 1) if any(line.startswith("PING ") for line in lines) else min(seen)
+    counted = re.search(r"(\d{1,5}) packets transmitted", "\n".join(lines))
+    lost = (int(counted[1]) if counted else max(seen) + 1 - first) - len(seen)
+    table = Table(rows + ["inf"] * lost, "\t", ["time"], 1)
+    if lost > 0:
+        table.notes.append("Lost packets count as failures.")
+    return table
 
 
 def _keys(lines: list[str]) -> list[str]:

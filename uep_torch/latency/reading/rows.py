@@ -3,9 +3,11 @@
 import functools
 import math
 import re
+from typing import Any
 
 import numpy as np
 
+from . import LineError
 from .cells import FAILURE, pattern
 
 _SUCCEEDED, _FAILED = r"(is.?)?(success(ful)?|succeeded|ok|passed)", r"(is.?)?(error|failed|timed.?out)"
@@ -15,6 +17,7 @@ STATE_NAME = pattern(
     rf"\b(status|state|result|outcome|response.?code)\b|{EXIT_NAME.pattern}|^({_SUCCEEDED}|{_FAILED})$"
 )
 _FINE = pattern(r"|ok(ay)?|success(ful)?|succeeded|completed?|done|finished|pass(ed)?|0|0:0|[23]\d\d( \D+)?")
+HTTP_ERROR = pattern(r"[45]\d\d( \D+)?")
 _STATISTICS = {
     r"((grand|sub) ?)?totals?|sum|summe|gesamt": np.sum,
     r"mean|average|avg|mittelwert": np.mean,
@@ -22,11 +25,10 @@ _STATISTICS = {
     r"min(imum)?": np.min,
     r"max(imum)?": np.max,
     r"count": len,
-    # These have several definitions, so they cannot be checked.
-    r"std?\.? ?dev[\w.]*|std|standard deviation|variance": lambda _: math.nan,
-    r"p(50|9\d+)|\d\d%|overall|summary": lambda _: math.nan,
 }
-SUMMARY = pattern(rf"({'|'.join(_STATISTICS)})\.?( \D+)?:?")
+#: These have several definitions, so they cannot be checked.
+_UNCHECKED = r"std?\.? ?dev[\w.]*|std|standard deviation|variance|p(50|9\d+)|\d\d%|overall|summary"
+SUMMARY = pattern(rf"({'|'.join(_STATISTICS)}|{_UNCHECKED})\.?( \D+)?:?")
 
 
 @functools.lru_cache(1024)
@@ -39,27 +41,25 @@ def has_failed(name: str, state: str) -> bool | None:
         return state in ("false", "no", "0")
     if re.fullmatch(_FAILED, name):
         return True if state in ("true", "yes") else False if state in ("false", "no", "0", "") else None
-    return True if FAILURE.fullmatch(state) else False if _FINE.fullmatch(state) else None
+    is_error = FAILURE.fullmatch(state) or HTTP_ERROR.fullmatch(state)
+    return True if is_error else False if _FINE.fullmatch(state) else None
 
 
-def drop_summaries(times: list[float], labels: dict[int, str], lines: list[int], guesses: list[str]) -> None:
-    """Remove the last rows that sum up the others. `labels` has the possible summaries, by position."""
+def without_summaries(times: list[float], labels: dict[int, str], lines: list[int]) -> list[float]:
+    """The times before the last rows that sum them up. `labels` has the rows named so, by position."""
     end = len(times)
     while end - 1 in labels:
         end -= 1
-    for position, label in sorted(labels.items(), reverse=True):
-        if min(labels) == end and sums_up(label, times[position], times[:end]):
-            del times[position]
-        elif label and not any("a summary" in guess for guess in guesses):
-            doubt = f"{label!r} may be a summary, but was read as a task"
-            guesses.append(f"line {lines[position]}: {doubt}; delete the row, or rename it to confirm")
-    if len(times) > 4 and times[-1] % 1 and sums_up("", times[-1], times[:-1]):
-        doubt = "this may be the total of the other rows, but was read as a task"
-        guesses.append(f"line {lines[len(times) - 1]}: {doubt}; delete the row, or move it up to confirm")
+    for position, label in labels.items():
+        if position < end or not sums_up(label, times[position], times[:end]):
+            raise LineError(
+                lines[position], f"{label!r} may be a summary; delete the row, or rename it if it is a task"
+            )
+    return times[:end]
 
 
-def sums_up(label: str, value: float, times: list[float]) -> bool:
-    """Whether the value is the labelled statistic of the times, up to rounding. No label means the total."""
+def sums_up(label: str, value: float, times: list[float], tolerance: float = 0.01) -> bool:
+    """Whether the value is the labelled statistic of the times, up to rounding."""
     finite = [time for time in times if time < math.inf]
-    statistic = next(each for name, each in _STATISTICS.items() if pattern(name).match(label or "sum"))
-    return len(finite) > 1 and math.isclose(value, statistic(finite), rel_tol=0.01 if label else 1e-9)  # type: ignore[operator]
+    statistic: Any = next((each for name, each in _STATISTICS.items() if pattern(name).match(label)), None)
+    return statistic and len(finite) > 1 and math.isclose(value, statistic(finite), rel_tol=tolerance)

@@ -17,21 +17,31 @@ _NONE = "\x1f"
 _SEPARATING_COMMA = re.compile(r"\d,\d+[.,]\d|:\d+,\d+\.|,\d+ days|^\S+ [\d:]{8},\d+$")
 _NUMBER_AT_AN_END = re.compile(r'^\d[\d.]*, | "?\d[\d.,]* ?[a-zµ"]{0,2}$')
 _DATED_TITLE = re.compile(r"([\w :]+)[,;\t] ?\d{4}-\d\d-\d\d[\w :]*[,;\t]*")
+_TITLE_OR_ROW = "may be a title or a row; add a header above it if it is a row, or else delete it"
 _SPACED_UNIT = re.compile(rf"(?<=\d) ({'|'.join(UNITS)})(?![\w-])")
 
 
 class Table:
-    """The rows from line number `start` on. `names` has one name for each column, or "" if it has none."""
+    """The rows from line number `start` on.
+
+    Attributes:
+        names: One name for each column, or "" if it has none.
+        notes: Sentences on how the values were read, where the file does not hold them as they are.
+        is_ours: `save` wrote the file, so every row is a task.
+    """
+
+    is_ours = False
 
     def __init__(self, lines: list[str], separator: str, header: list[str], start: int) -> None:
         self.lines, self.separator, self.header, self.start = lines, separator, header, start
-        self.names: list[str] = []
+        self.names, self.notes = list[str](), list[str]()
         rows = [row for _, row in itertools.islice(self.rows(), SAMPLED_LINES)] or [[""]]
         first = max(rows, key=lambda row: len(UNITS.keys() & row)) if separator == " " else rows[0]
         width = max([i + 1 for i, cell in enumerate(first) if cell], default=1)
         names = _line_up(header, first) if separator == " " else header
         self.names = (names + [""] * width)[: max(width, len(names) if len(first) > 1 else 0)]
         self.sample = [[row[i] if i < len(row) else "" for row in rows] for i in range(len(self.names))]
+        self.first_row, self.header_line = [each[0] for each in self.sample], start - bool(header)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells. Empty rows are skipped, and so are repeats of the header."""
@@ -53,7 +63,7 @@ def _line_up(header: list[str], row: list[str]) -> list[str]:
     """Names for space-separated cells. A unit, a time of day after a date, and a row index may have none."""
     units = [i for i, cell in enumerate(row) if i and cell in UNITS]
     times_of_day = [i for i in range(1, len(row)) if DATE.fullmatch(row[i - 1]) and DATE.fullmatch(row[i])]
-    names = [name for name in header if name[:1] not in "(["]  # as in "time (s)"
+    names = re.findall(r"\S+(?: [(\[]\S*)?", " ".join(header))  # "time (s)" is one name
     is_title = any(is_time(name) or "=" in name for name in names)
     for unnamed in ([], units, sorted(units + times_of_day), [0] * (row[0] == "0")):
         if len(names) + len(unnamed) == len(row) and not is_title:
@@ -66,7 +76,7 @@ def split(text: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def find_table(lines: list[str], guesses: list[str]) -> Table | None:
+def find_table(lines: list[str]) -> Table | None:
     """The table in these lines, or None if none of them holds data."""
     filled = (number for number, line in enumerate(lines, 1) if line.strip(BLANK))
     numbers = list(itertools.islice(filled, SAMPLED_LINES))
@@ -78,7 +88,7 @@ def find_table(lines: list[str], guesses: list[str]) -> Table | None:
     above = texts[first - 1] if first else ""
     if (separator := _pandas_separator(texts[first:])) and not (separator in above and names_a_time(above)):
         return Table(lines, separator, split(texts[first], separator), numbers[first + 1])
-    separator = _separator(above, texts[first:], numbers[first], guesses)
+    separator = _separator(above, texts[first:], numbers[first])
     rows = [split(_SPACED_UNIT.sub(r"\1", text), separator) for text in texts[: first + 1]]
     while first and _is_row(rows[first - 1], rows[first]):
         first -= 1
@@ -87,13 +97,10 @@ def find_table(lines: list[str], guesses: list[str]) -> Table | None:
     header = _header({i: rows[i] for i in block}, rows[first])
     for i in (i for i in block if (header is None or i <= header) and len(rows[i]) == len(rows[first]) > 1):
         if any(is_time(cell) and is_data(below) for cell, below in zip(rows[i], rows[first], strict=True)):
-            doubt = f"{texts[i][:60]!r} may be a row, but was taken for a title or a header"
-            guesses.append(f"line {numbers[i]}: {doubt}; add a header above it if it is a row, or delete it")
-            break
+            raise LineError(numbers[i], f"{texts[i][:60]!r} {_TITLE_OR_ROW}")
     if header is None:
         if separator == " " and NUMBER.fullmatch(rows[first][-1]) and not _holds_data(texts[first]):
-            doubt = f"{texts[first][:60]!r} may be a title, but was read as a row"
-            guesses.append(f"line {numbers[first]}: {doubt}; add a header above it, or delete it")
+            raise LineError(numbers[first], f"{texts[first][:60]!r} {_TITLE_OR_ROW}")
         return Table(lines, separator, [], numbers[first])
     return Table(lines, separator, split(texts[header], separator), numbers[header + 1])
 
@@ -175,7 +182,7 @@ def _header(above: dict[int, list[str]], row: list[str]) -> int | None:
     return next(iter(named[-1:] or full or wide[-1:]), None)
 
 
-def _separator(header: str, texts: list[str], line: int, guesses: list[str]) -> str:
+def _separator(header: str, texts: list[str], line: int) -> str:
     bare = [re.sub(r'"[^"]*"', "q", text[:2000]) for text in texts]
     for separator in ";\t|":
         if 2 * sum(separator in text for text in bare) > len(bare):  # a stray one may be part of a name
@@ -198,12 +205,10 @@ def _separator(header: str, texts: list[str], line: int, guesses: list[str]) -> 
     if not all(map(is_time, commas)):
         # Most lines decide, so that one slip among decimal commas is named and the rest are not misread.
         return "," if 2 * sum(not is_time(text) for text in commas) > len(texts) else _NONE
-    if everywhere and len(firsts) > 2 and is_counter(firsts) and (int(firsts[0]) < 2 or not header):
-        if (firsts[0] != "0" or header) and not all("." in text for text in commas):
-            raise LineError(line, f"{doubt}; add a header of two names, or use decimal points")
-        if len(firsts) < 5 and all(re.fullmatch(r"\d,\d\d?", text) for text in commas):
-            guesses.append(f"line {line}: {doubt}, and was read as two; add a header that names each column")
+    is_numbered = len(firsts) > 2 and is_counter(firsts) and (int(firsts[0]) < 2 or not header)
+    is_short = len(firsts) < 5 and all(re.fullmatch(r"\d,\d\d?", text) for text in commas)
+    if everywhere and is_numbered and firsts[0] == "0" and not (header or is_short):  # as pandas writes them
         return ","
-    if everywhere and not header and len(set(firsts)) == len(firsts) > 1:
-        guesses.append(f"line {line}: {doubt}, and was read as one; add a header that names each column")
+    if everywhere and (is_numbered or (not header and len(set(firsts)) == len(firsts) > 1)):
+        raise LineError(line, f"{doubt}; add a header that names each column, or use decimal points")
     return _NONE

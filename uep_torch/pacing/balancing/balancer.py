@@ -85,15 +85,16 @@ class Balancer(Remedy):
         return self._weighter.weighted(parameter, grad, self._weight, under_ddp=self.timer.recorder.under_ddp)
 
     def optimizer_stepped(self, optimizer: torch.optim.Optimizer) -> None:
-        if self._weight == 1 or optimizer in self._checked_optimizers:
+        is_training = self.matcher.last and not self.matcher.last.epoch.ended  # or it may be a later model's
+        if not (self._weighted and is_training) or optimizer in self._checked_optimizers:
             return
         self._checked_optimizers.add(optimizer)
         groups = optimizer.param_groups
         trained = (each for group in groups for each in group["params"] if each.grad is not None)
         if not all(map(self.timer.recorder.covers, trained)):
-            self.timer.warn_once(
-                "trains parameters outside the model that keep_pace was given, and balance does not weight "
-                "their gradients by the batch sizes; pace one module that holds all that is trained"
+            self._does_not_fit(
+                "the loop trains parameters outside the model that keep_pace was given",
+                "Pace one module that holds all that is trained",
             )
 
     def step_ends(self, step: TimedStep) -> None:

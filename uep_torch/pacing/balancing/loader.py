@@ -24,18 +24,30 @@ from .planning import Estimate, Meter
 from .splitting import Problem
 
 LOSSES = ("mean", "global")
+_WHICH_LOSS = """pace.balance must be told how to weight a rank's gradient. Pass loss="mean" if the loss is \
+a mean over the rank's examples, or loss="global" if it is a sum. For a mean over tokens, pass \
+loss="global" and divide by the tokens of all ranks:
+    tokens = mask.sum()
+    torch.distributed.all_reduce(tokens)
+    loss = token_losses(model, batch).sum() * torch.distributed.get_world_size() / tokens"""
 #: Steps for which batches stay evenly split, so that a loop that does not fit shows it in time.
 TRIAL_STEPS = 3
 
 
 def balanced(
-    balancer: Balancer, loader: DataLoader, *, lengths: Any, most: int | None, loss: str, multiple_of: int
+    balancer: Balancer,
+    loader: DataLoader,
+    *,
+    lengths: Any,
+    most: int | None,
+    loss: str | None,
+    multiple_of: int,
 ) -> DataLoader:
     """Check the arguments of `Pace.balance`, agree with the other ranks, and build the loader."""
     group = balancer.timer.recorder.group
     sampler, batch_size = _require_supported(loader, group)
     if loss not in LOSSES:
-        raise ValueError(f"loss must be 'mean' or 'global', not {loss!r}")
+        raise ValueError(_WHICH_LOSS + ("" if loss is None else f"\nIt cannot be {loss!r}."))
     if not (is_count(multiple_of) and batch_size % multiple_of == 0):
         raise ValueError(
             f"multiple_of must be a divisor of the batch size, {batch_size}, not {multiple_of!r}"

@@ -76,7 +76,7 @@ class CatchUp(Remedy):
             self._selection.watch_for_last_layer()
             if not (self._timer.recorder.group or self._controller.deadline):
                 self._timer.warn_once(
-                    "has no process group, so it stays exact; start with torchrun, or give a deadline"
+                    "has no process group, so it cannot compare its pace; start with torchrun"
                 )
         if self._selection.watch.due:
             self._selection.watch.check()
@@ -110,7 +110,7 @@ class CatchUp(Remedy):
         if peers and not peers.error:
             self._unheard_steps = 0 if peers.heard or self._controller.deadline else self._unheard_steps + 1
             if self._unheard_steps >= PATIENCE and sum(each.own for each in timer.finished) > 1:
-                timer.warn_once("hears no other rank, so it stays exact; call keep_pace on every rank")
+                timer.warn_once("hears no other rank; call keep_pace on every rank")
 
     def _decide(self, step: TimedStep, counted: list[Call]) -> None:
         timer, peers = self._timer, self._timer.peers
