@@ -108,7 +108,7 @@ def test_a_hopeless_run_is_warned_of_and_both_suggestions_work(uep_command, flag
     assert printed.index("Warning") < printed.index("test accuracy")
     for number, remedy in enumerate(suggested):
         assert "Warning" not in uep_command(
-            SHORT, flags.removesuffix("--quorum 5"), remedy, f"--run-dir {number}"
+            SHORT, flags.removesuffix("--quorum 5").removesuffix("--tmax 0.5"), remedy, f"--run-dir {number}"
         )
         assert json.loads(Path(f"{number}/summary.json").read_text())["recovered"] > 0.08
 

@@ -105,6 +105,9 @@ def test_the_examples_trainers_give_the_stock_trainers_weights(two, kind, model,
         torch.testing.assert_close(*found["trainers", model][kind, run], rtol=0, atol=1e-6)
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.distributed.Store, "list_keys"), reason="torch 2.9 cannot list the keys"
+)
 def test_loaders_that_are_only_evaluated_on_or_made_anew_leave_no_keys(ranks):
     assert all(len(set(found["keys"])) == 1 for found in ranks)
 

@@ -31,7 +31,12 @@ COMPARED = "compare --offline --lr 0.05 --epochs 1 --epoch-steps 6 --eval-every 
 def test_a_pickled_model_opens_whole_and_trains_as_it_did():
     ours = [getattr(uep, name) for name in uep.__all__ if isinstance(getattr(uep, name), type)]
     # That release kept a NumPy array of sorted times in an `Empirical`.
-    arrays = [np.empty(0).__reduce__()[0], np.ndarray, np.dtype, np.dtypes.Float64DType]
+    arrays = [
+        (np.empty(0).__reduce__()[0], "numpy._core.multiarray._reconstruct"),
+        np.ndarray,
+        np.dtype,
+        np.dtypes.Float64DType,
+    ]
     with torch.serialization.safe_globals([*ours, *arrays, torch.nn.Sequential, torch.nn.Flatten]):
         saved = torch.load(V1 / "model.pt")
     model, pairs = saved["model"], LAYERS.items()
