@@ -151,7 +151,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             write_text(path, json.dumps({"format_version": 1, "inputs": inputs, "seeds": found}))
         if (saved := json.loads(path.read_text()))["inputs"] != inputs:
             sys.exit(f"error: {path} was made with {saved['inputs']}; choose another --out")
-        records += saved["seeds"]
+        records += [{**each, "dataset": dataset.name} for each in saved["seeds"]]
         print(f"{column}, {name}: {cell(saved['seeds'])}", flush=True)
     report.write_csv(arguments.out / "policies.csv", records)
     draw(records, arguments.out / "policies.png")

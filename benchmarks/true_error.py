@@ -91,7 +91,9 @@ def main() -> None:
     with torch.random.fork_rng([]):
         records = measure(dataset, seeds, batches)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    report.write_csv(arguments.out / "true-error.csv", records)
+    report.write_csv(
+        arguments.out / "true-error.csv", [{**each, "dataset": dataset.name} for each in records]
+    )
     title = f"Weight gradients on {dataset.name}: {seeds} seeds of {batches} batches, with standard errors"
     draw(records, title, arguments.out / "true-error.png")
     print(f"{report.table(records)}\n\nThe table and its picture are in {arguments.out}")

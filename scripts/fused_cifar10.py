@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from uep_torch.cli import main
+from uep_torch.experiments import plugins
 from uep_torch.experiments.errors import UserError
 from uep_torch.experiments.models import Features
 
@@ -74,7 +75,8 @@ def forward(self: Features, images: Tensor) -> Tensor:
     return Fused.apply(images.permute(0, 2, 3, 1).contiguous(), *ordered)
 
 
-if __name__ in ("__main__", "__mp_main__"):  # the second is this file's name in each of the --jobs
-    Features.forward = forward  # type: ignore[method-assign]
 if __name__ == "__main__":
+    plugins.load([__file__])  # so that the process of each run in a sweep loads it too
     sys.exit(main())
+if __name__.startswith("uep_plugin"):
+    Features.forward = forward  # type: ignore[method-assign]

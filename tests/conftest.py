@@ -1,6 +1,5 @@
 import contextlib
 import gc
-import multiprocessing
 import pickle
 import struct
 from pathlib import Path
@@ -11,9 +10,8 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import uep_torch as uep
-from tests import forking
 from uep_torch.cli import main
-from uep_torch.experiments import data, plugins, report
+from uep_torch.experiments import data, plugins, report, user_code
 from uep_torch.nn.policy import POLICIES
 from uep_torch.registry import SCHEMES
 from uep_torch.tasks import OWN_TASKS
@@ -43,8 +41,7 @@ def isolated(tmp_path, monkeypatch):
     allowed = torch.serialization.get_safe_globals()
     yield
     torch.serialization.add_safe_globals(allowed)  # a `safe_globals` block removes all that it names
-    plugins.loaded.clear()
-    for table in (SCHEMES, OWN_TASKS, POLICIES, plugins.task_files, plugins.policy_files):
+    for table in (SCHEMES, OWN_TASKS, POLICIES, plugins.loaded, plugins.registered, user_code.loaded):
         table.clear()
     SCHEMES.update(_BUILT_IN)
 
@@ -88,12 +85,6 @@ def uep_command(capsys):
         return printed.err if status else printed.out
 
     return run
-
-
-@pytest.fixture
-def forked_jobs(monkeypatch):
-    """`--jobs` gets processes that have done the slow imports, and know nothing else of this one."""
-    monkeypatch.setattr(multiprocessing, "get_context", lambda _: forking.CONTEXT)
 
 
 @pytest.fixture

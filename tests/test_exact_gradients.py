@@ -157,7 +157,9 @@ def rows(folder):
 @pytest.mark.parametrize("fields", [{"tmax": 3}, {"scheme": "exact", "sample": 0.25}], ids=str)
 def test_the_logged_values_are_those_against_plain_autograd(fields, reentrant, level):
     register(reentrant)
-    settings = Settings.of("own", batch_size=16, coded_conv=True, log_error=True, level=level, **fields)
+    settings = Settings.of(
+        "own", batch_size=16, coded_conv=True, log_error=True, shuffle=False, level=level, **fields
+    )
     trainer = Trainer(settings, data.load("own", None, False))
     trainer.use(settings.config())
     before, masks, coded = copy.deepcopy(trainer.model), with_masks(trainer.model), {}

@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from ._support.torch_internals import eager_name
-from .observing import Observer, by_layer
+from .observing import Observer, by_layer, tag_of
 from .pacing.pace import paces_within
 
 
@@ -51,7 +51,7 @@ def log_to_tensorboard(writer: Any, model: nn.Module, step: int, *, error: bool 
     products = [product for product in seen if product.layer in names or product.kind == "step"]
     for name, values in by_layer(products, {**names, None: "step"}).items():
         for quantity, value in values.items():
-            writer.add_scalar(f"{quantity}/{name}", value, step)
+            writer.add_scalar(tag_of(quantity, name), value, step)
     if products:
         writer.add_scalar("recovered/all", statistics.fmean(each.recovered for each in products), step)
     for rank, pace in paces_within(model)[:1]:

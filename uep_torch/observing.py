@@ -203,6 +203,11 @@ def by_layer(products: Sequence[Product], names: Mapping[Any, str]) -> dict[str,
     return found
 
 
+def tag_of(quantity: str, layer: str) -> str:
+    """A layer's tag in TensorBoard, where `all` stands for the whole model."""
+    return f"{quantity}/{'all_(layer)' if layer == 'all' else layer}"
+
+
 def without_workers(kind: str, blocks: int, sampled: float) -> Product:
     """The record of a product that torch computed by itself."""
     return Product(None, kind, 0, 0, tuple(range(blocks)), 1.0, 0.0, None, sampled=sampled)

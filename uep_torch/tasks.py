@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
@@ -27,7 +27,7 @@ class Task:
     loss: Callable[[Any, Any], Tensor] | None = None
     optimizer: Callable[..., Any] | None = None
     collate: Callable[[list[Any]], Any] | None = None
-    correct: Callable[[Any, Any], Tensor] | None = None
+    correct: Callable[[Any, Any], Tensor] | Literal[False] | None = None
     defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     hidden_prefix: str = ""
 
@@ -50,13 +50,13 @@ def register_task(
     loss: Callable[[Any, Any], Tensor] | None = None,
     optimizer: Callable[..., Any] | None = None,
     collate: Callable[[list[Any]], Any] | None = None,
-    correct: Callable[[Any, Any], Tensor] | None = None,
+    correct: Callable[[Any, Any], Tensor] | Literal[False] | None = None,
     defaults: Mapping[str, Any] | None = None,
 ) -> None:
     """Make `uep train NAME` and `uep compare NAME` train your own model. Call it in a `--plugin` file.
 
-    The results show the accuracy if you give `correct`, or if the targets are whole numbers and the model
-    gives a score for each class. Otherwise they show the loss.
+    The results show the accuracy if you give `correct`, or if the loss is the default one and the targets are
+    class labels. Otherwise they show the loss.
 
     Args:
         name: Letters, digits, `-` and `_`. Runs are named in lower case.
@@ -64,14 +64,16 @@ def register_task(
         data: `data()` returns a training and a test `Dataset` of (input, target) pairs. It is called anew
             for every run, with the seed 0, and once more to check the data.
         loss: `loss(output, target)` gives one loss for each example. By default it is the cross-entropy.
+            If it is a module, its parameters are trained and saved with the model's.
         optimizer: `optimizer(parameters, lr)` returns an optimizer. By default it is SGD.
         collate: `collate(examples)` makes an (inputs, targets) batch from a list of examples, which then need
             not be pairs. Use it for ragged or sparse data. By default it is torch's.
         correct: `correct(output, target)` gives a boolean for each prediction that counts, and the accuracy
-            is their mean. By default it compares the argmax with each label that is not −100.
-        defaults: Training settings, such as `{"shuffle": True, "lr": 1e-3}`, which flags and config files
-            override. The others are MNIST's. A config's fields, `seed` and settings that can be None are
-            refused.
+            is their mean. By default it compares the argmax with each label that is not −100. With a
+            loss of your own and integer targets it must be given, and False means no accuracy.
+        defaults: Training settings, such as `{"batch_size": 32, "lr": 1e-3}`, which flags and config files
+            override. `shuffle` is on, and the others are MNIST's. A config's fields, `seed` and settings that
+            can be None are refused.
 
     Raises:
         TypeError: An argument is not a function.
@@ -91,7 +93,7 @@ def register_task(
     if name.lower() in BUILT_IN:
         raise ValueError(f"the task {name!r} is built in; choose another name")
     functions: dict[str, Any] = {"model": model, "data": data, "loss": loss, "optimizer": optimizer}
-    functions.update(collate=collate, correct=correct)
+    functions.update(collate=collate, correct=None if correct is False else correct)
     for argument, value in functions.items():
         is_wrong = not callable(value) or (argument == "model" and isinstance(value, nn.Module))
         if is_wrong and not (value is None and argument not in ("model", "data")):

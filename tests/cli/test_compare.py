@@ -9,19 +9,18 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from tqdm import tqdm
 
-from tests.forking import forks
 from uep_torch.experiments import report, settings_file
 from uep_torch.experiments.settings import Settings
-from uep_torch.experiments.sweeps import grid, parallel, pictures, watching
+from uep_torch.experiments.sweeps import grid, parallel, pictures, tables, watching
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 REST = "lr0.2-epoch-steps20-eval-every5"
 SHORT = "compare --offline --epochs 1 --epoch-steps 20 --eval-every 5 --lr 0.2 --out out"
 
 
-@forks
-def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, forked_jobs, events):
+def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, events):
     axes = "--schemes exact EW --tmax 1 2 --seeds 0,1 --targets 0.2"
     printed = uep_command(SHORT, axes, "--jobs 2")
     summaries = {str(path.parent): path for path in Path("out").rglob("summary.json")}
@@ -161,7 +160,7 @@ def test_the_picture_looks_back_only_and_shows_the_spread_and_what_differs():
         ]
         for seed in (0, 1)
     ]
-    figure = pictures.plot(cells, [rising] * len(cells))
+    figure = pictures.plot(cells, [rising] * len(cells), tables.Measure("test", "accuracy", ()))
     by_step, by_time = figure.axes
     labels = ["exact", "ew", "ew, quorum 3", "importance", "importance, quorum 3"]
     assert [line.get_label() for line in by_step.lines] == labels
@@ -194,12 +193,10 @@ def test_the_progress_bar_shows_the_epochs_of_a_long_run(monkeypatch, capsys):
         watching.Epochs, "__call__", lambda self: (text := real(self), text and shown.set())[0]
     )
 
-    def slowly(settings):
-        metrics = Path(settings.run_dir, "metrics.csv")
-        metrics.parent.mkdir()
-        metrics.write_text("step,epoch\n0,31\n1,32\n2,3")  # the last row is still being written
-        os.utime(metrics, (2**32, 2**32))
+    epochs, metrics = watching.Epochs([run]), Path("a/metrics.csv")
+    metrics.parent.mkdir()
+    metrics.write_text("step,epoch\n0,31\n1,32\n2,3")  # the last row is still being written
+    os.utime(metrics, (2**32, 2**32))
+    with tqdm(total=1) as bar, watching.showing(bar, epochs):
         assert shown.wait(60)
-
-    parallel.run_all([run], 1, "runs", slowly)
     assert "ew: 2 of 5 epochs" in capsys.readouterr().err

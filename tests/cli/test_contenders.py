@@ -169,3 +169,6 @@ def test_tensorboards_hparams_sorts_and_filters_every_setting(uep_command):
     assert ask("workers", filterInterval={"minValue": 20, "maxValue": 40}, excludeMissingValues=True) == [30]
     assert sorted(ask("tmax", filterInterval={"minValue": 1, "maxValue": 10})) == [2, 10]
     assert all(len(ask(name, order="ORDER_DESC")) == 4 for name in settings_file.FIELDS)
+    uep_command(COMPARE, "--workers 16 --schemes cyclic --options stragglers=10 stragglers=2")
+    runs.AddRunsFromDirectory("runs/compare").Reload()
+    assert ask("stragglers", order="ORDER_ASC", excludeMissingValues=True) == [2, 10]

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.forking import forks
 from uep_torch.tasks import OWN_TASKS
 
 SPIRALS = Path(__file__).parents[2] / "examples" / "spirals.py"
@@ -78,23 +77,28 @@ def test_a_run_resumes_with_its_optimizers_state(uep_command, curve, level, even
 
 def test_a_changed_file_is_noticed_and_only_the_flag_loads_it(uep_command, curve):
     uep_command("train", curve, "--epochs 1 --run-dir run")
-    Path("curve.py").write_text(CURVE + "# changed\n")
-    assert "task_file" in uep_command("train", curve, "--epochs 2 --run-dir run --resume", status=1)
+    Path("curve.py").write_text(CURVE.replace("0.1", "0.2"))
+    assert "curve.py has changed" in uep_command(
+        "train", curve, "--epochs 2 --run-dir run --resume", status=1
+    )
     OWN_TASKS.clear()
     assert "--plugin FILE.py" in uep_command("train curve --config run/config.toml", status=2)
     assert "--plugin FILE.py" in uep_command("compare --config run/config.toml", status=1)
 
 
-@forks
-def test_a_comparison_with_no_labels_shows_the_loss(uep_command, forked_jobs, curve):
+def test_a_comparison_with_no_labels_shows_the_loss(uep_command, curve):
     printed = uep_command(
         "compare",
         curve,
         "--schemes exact cyclic --level product step --tmax 6 --seeds 0 1 --epochs 1 --targets 5 --jobs 2",
     )
-    assert "test loss" in printed and "accuracy" not in printed and "two levels cannot be compared" in printed
+    assert "test loss" in printed and "accuracy" not in printed and "Give one --level" in printed
     found = list(csv.DictReader(Path("runs/compare/results.csv").read_text().splitlines()))
-    assert len(found) == 8 and all(row["time_to_5"] for row in found if "cyclic" in row["run"])
+    assert len(found) == 8 and not any(row["time_to_5"] for row in found)
+    uep_command("compare", curve, "--schemes cyclic --tmax 6 --seeds 0 1 --epochs 1 --targets 5")
+    assert all(
+        row["time_to_5"] for row in csv.DictReader(Path("runs/compare/results.csv").read_text().splitlines())
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import uep_torch as uep
-from tests.forking import forks
 from uep_torch.experiments import scheme_options, settings_file
 from uep_torch.registry import SCHEMES
 
@@ -15,15 +14,14 @@ POLYNOMIAL = PARITY.with_name("polynomial.py")
 SHORT = "--offline --epochs 1 --epoch-steps 5 --tmax inf"
 
 
-@forks
-def test_worker_processes_load_the_plugin_and_an_edited_one_is_not_mixed_in(uep_command, forked_jobs):
+def test_worker_processes_load_the_plugin_and_an_edited_one_is_not_mixed_in(uep_command):
     shutil.copy(PARITY, "mine.py")
     command = ("compare --plugin mine.py --schemes exact parity --seeds 0 --jobs 2 --out out", SHORT)
     uep_command(*command)
     exact, parity = csv.DictReader(Path("out/results.csv").read_text().splitlines())
     assert exact["test_accuracy"] == parity["test_accuracy"] and float(parity["simulated_time"]) > 0
     Path("mine.py").write_text(PARITY.read_text().replace("blocks + 1", "blocks + 2"))
-    assert "made with plugin" in uep_command(*command, status=1)
+    assert "mine.py has changed" in uep_command(*command, status=1)
 
 
 def test_only_the_flag_loads_code(uep_command, monkeypatch):

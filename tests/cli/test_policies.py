@@ -11,7 +11,6 @@ import torch
 
 import uep_torch as uep
 from benchmarks import policies as benchmark
-from tests.forking import forks
 from uep_torch.experiments.settings import Settings
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "policies.py"
@@ -31,7 +30,7 @@ def plugin(body):
     return "--plugin mine.py --policy mine"
 
 
-@pytest.mark.parametrize(("name", "first"), [("together", 2), ("memory", 2), ("sparsify", 1)])
+@pytest.mark.parametrize(("name", "first"), [("together", 2), ("memory", 2), ("sparsify", 2)])
 def test_a_resumed_run_equals_an_unbroken_one(uep_command, name, first):
     command = f"{SHORT} --warmup-epochs 1 --plugin {EXAMPLES} --policy {name}"
     uep_command(command, "--epochs 3 --run-dir whole")
@@ -59,6 +58,16 @@ def test_a_resumed_policy_is_built_under_the_runs_config(uep_command):
     assert rows("whole") == rows("parts") and float(rows("parts")[-1]["recovered"]) < 1
 
 
+def test_a_resumed_policy_has_its_slots(uep_command):
+    flags = plugin(
+        "self.__calls = getattr(self, '_Mine__calls', 0) + 1\n"
+        "        return self.multiply(a, b, config) / self.__calls\n"
+        "    __slots__ = ('__calls', 'unset')"
+    )
+    run_whole_and_in_parts(uep_command, flags)
+    assert rows("whole") == rows("parts")
+
+
 def test_a_resumed_policy_knows_its_last_product(uep_command):
     flags = plugin(
         "import dataclasses\n"
@@ -78,7 +87,7 @@ def test_a_run_notices_a_change_to_the_module_that_defines_its_policy(uep_comman
     command = "compare --offline --max-steps 1 --seeds 0 --jobs 1 --plugin mine.py --schemes ew:policy=mine"
     uep_command(command)
     Path("policy_library.py").write_text("import uep_torch as uep\nclass Base(uep.Policy): tmax = 1\n")
-    assert "policy_file" in uep_command(command, status=1)
+    assert "policy_library.py has changed" in uep_command(command, status=1)
 
 
 def test_a_policy_that_never_multiplies_has_no_share_recovered(uep_command):
@@ -98,7 +107,7 @@ def test_a_policy_knows_its_step_and_name_and_rests_in_the_warm_up(uep_command):
     assert seen == [("dense1", step) for step in range(4, 8)] and "8 steps" in printed
     assert rows("run")[-1]["recovered"] == "" and rows("run")[-1]["simulated_time"] == "0"
     plugin("return a @ b  # changed")
-    assert "policy_file" in uep_command(
+    assert "mine.py has changed" in uep_command(
         SHORT, flags, "--warmup-epochs 1 --epochs 3 --run-dir run --resume", status=1
     )
 
@@ -122,6 +131,7 @@ def test_a_policy_knows_its_step_and_name_and_rests_in_the_warm_up(uep_command):
             "keeps rng, a Generator",
         ),
         ("self.w = self.layer.weight; return a @ b", "", "keeps a parameter of its layer as w"),
+        ("self.w = [self.layer.weight.detach()[0]]; return a @ b", "", "or a view of one"),
         ("return a @ b", "--level step", "level step has none"),
         ("return a @ b", "--policy yours", "--plugin FILE.py"),
     ],
@@ -130,8 +140,7 @@ def test_a_mistake_gets_one_line_and_no_traceback(uep_command, body, flags, mess
     assert message in uep_command(SHORT, plugin(body), flags, status=1)
 
 
-@forks
-def test_with_a_policy_no_setting_is_ignored_and_baselines_take_none(uep_command, forked_jobs):
+def test_with_a_policy_no_setting_is_ignored_and_baselines_take_none(uep_command):
     flags = plugin("return self.multiply(a, b, uep.UEPConfig(tmax=config.tmax))")
     uep_command(
         "compare --offline --max-steps 1 --seeds 0 --jobs 2 --schemes exact --tmax 0.1 0.2 --baselines", flags
@@ -139,12 +148,6 @@ def test_with_a_policy_no_setting_is_ignored_and_baselines_take_none(uep_command
     found = list(csv.DictReader(Path("runs/compare/results.csv").read_text().splitlines()))
     assert [(row["policy"], row["simulated_time"]) for row in found[:2]] == [("mine", "0.5"), ("mine", "1")]
     assert [row["policy"] for row in found[2:]] == ["none"] * 3
-
-
-def test_the_warning_about_a_tasks_own_configs_names_the_flag(uep_command):
-    pairs = torch.utils.data.TensorDataset(torch.randn(64, 2), torch.arange(64) % 2)
-    uep.register_task("own", model=lambda: uep.UEPLinear(2, 2), data=lambda: (pairs, pairs))
-    assert "--policy" in uep_command("train own")
 
 
 @pytest.fixture

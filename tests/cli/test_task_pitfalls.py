@@ -1,4 +1,4 @@
-"""A user's task gives the right values, or a warning that names the remedy."""
+"""A user's task gives the right values, or a refusal that names the remedy."""
 
 import collections
 import csv
@@ -12,17 +12,23 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.api_pb2 import STATUS_FAILURE
+from tensorboard.plugins.hparams.metadata import parse_session_end_info_plugin_data
 from torch import nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import TensorDataset, default_collate
 
 import uep_torch as uep
 from uep_torch._support.nested import moved, tensors_in
-from uep_torch.experiments import report, settings_file
+from uep_torch.experiments import data, report, settings_file
+from uep_torch.experiments.settings import Settings
+from uep_torch.experiments.training.trainer import Trainer
 from uep_torch.latency import trace_file
 from uep_torch.tasks import DEFAULT_TYPES
 
 Y = torch.arange(640) % 4
 X = 5 * torch.eye(4)[Y] + torch.arange(2560).square().sin().view(640, 4)
+SCALE = nn.Parameter(torch.ones(()))
 TRAIN, COMPARE = "train own --scheme exact --lr 0.1 --run-dir run", "compare own --lr 0.1 --epochs 1 --jobs 1"
 
 
@@ -74,7 +80,7 @@ def test_collate_correct_and_defaults_train_a_tagger_on_ragged_examples(uep_comm
         correct=lambda output, target: (output.argmax(2) == target)[target >= 0],
         defaults={"batch_size": 16, "epochs": 2, "lr": 5},
     )
-    assert "The accuracy is" not in uep_command(TRAIN)
+    uep_command(TRAIN)
     assert (summary()["test_accuracy"], summary()["steps"]) == (1, 20)
     assert settings_file.load(Path("run/config.toml"))["lr"] == 0.1  # the flag wins
 
@@ -83,6 +89,17 @@ def test_collate_correct_and_defaults_train_a_tagger_on_ragged_examples(uep_comm
     ("argument", "message"),
     [
         ({"collate": lambda examples: examples}, "must return (inputs, targets)"),
+        ({"collate": lambda examples: (X, X, Y)}, "not 3 things; to pass several inputs"),
+        ({"collate": lambda examples: default_collate(examples[1:])}, "a batch of 63 from 64 examples"),
+        ({"correct": lambda output, target: output.argmax(1, True) == target}, "more than the predictions"),
+        ({"loss": cross_entropy}, "correct=lambda output, target: output.argmax(1) == target"),
+        (
+            {"loss": lambda output, target: cross_entropy(SCALE * output, target), "correct": False},
+            "neither trained",
+        ),
+        ({"model": lambda: uep.UEPLinear(4, 4)}, "name it with --policy"),
+        ({"x": X.masked_fill(X[99, 1] == X, math.nan)}, "has a NaN or an inf in its training examples"),
+        ({"data": lambda: (TensorDataset(X, Y), TensorDataset(X / 0, Y))}, "in its test examples"),
         ({"collate": lambda examples: 1 / 0}, "collate=<lambda> raised ZeroDivisionError"),
         ({"correct": lambda output, target: output.mean()}, "tensor of booleans"),
         ({"correct": lambda output, target: target[:0] > 0}, "no held-out prediction counts"),
@@ -107,68 +124,175 @@ def test_a_default_has_its_settings_type_and_is_no_field_of_a_config():
     assert not DEFAULT_TYPES.keys() & {field.name for field in dataclasses.fields(uep.UEPConfig)}
 
 
-class Frozen(nn.Sequential):
-    def train(self, mode=True):
-        return super().train(mode) and self[0].eval() and self
+ORDER = Y.argsort(stable=True)
 
 
-SCALE = nn.Parameter(torch.ones(()))
-ORDER, GROUPS = Y.argsort(stable=True), (Y * 3 % 4).argsort(stable=True)
-ONLY_AT_THE_END = torch.cat([Y[:540] % 3, torch.full((100,), 3)])
+@pytest.mark.parametrize("shuffle", [None, True, False])
+def test_ordered_data_is_shuffled_and_held_out_at_random_unless_the_task_says_not_to(shuffle):
+    register(x=X[ORDER], y=Y[ORDER], defaults={} if shuffle is None else {"shuffle": shuffle})
+    trainers = [
+        Trainer(Settings.of("own", validation=100, seed=n), data.load("own", None, True)) for n in (0, 1)
+    ]
+    held_out, other = (list(map(int, each.held_out.indices)) for each in trainers)
+    trained = [int(at) for at in trainers[0].train.shuffled()]
+    assert held_out == other and sorted(held_out + trained) == list(range(640))
+    classes = [len(Y[ORDER][held_out].unique()), len(next(trainers[0].batches(1)).targets.unique())]
+    assert classes == ([1, 1] if shuffle is False else [4, 4])
 
 
-@pytest.mark.parametrize(
-    ("arguments", "flags", "remedy"),
-    [
-        ({"x": X[ORDER], "y": Y[ORDER]}, "", "--shuffle"),
-        ({"x": X[GROUPS], "y": Y[GROUPS]}, "", "--shuffle"),
-        ({"x": X[ORDER], "y": Y[ORDER]}, "--shuffle", None),
-        ({"x": X[ORDER], "y": Y[ORDER]}, "--shuffle --validation 100", "Shuffle the examples in data()"),
-        ({"y": ONLY_AT_THE_END}, "--validation 100", "Shuffle the examples in data()"),
-        ({}, "--validation 100", None),
-        ({"y": (torch.arange(640) % 97 == 0).long()}, "--validation 100", None),
-        ({"model": lambda: nn.Sequential(nn.BatchNorm1d(4).eval(), nn.Linear(4, 4))}, "", "override"),
-        ({"model": lambda: nn.Sequential(nn.Dropout().eval(), nn.Linear(4, 4))}, "", "override"),
-        ({"model": lambda: nn.Sequential(nn.Dropout(), nn.Linear(4, 4)).eval()}, "", None),
-        ({"model": lambda: Frozen(nn.BatchNorm1d(4).eval(), nn.Linear(4, 4))}, "", None),
-        ({"loss": lambda output, target: cross_entropy(SCALE * output, target)}, "", "part of the model"),
-        ({"model": lambda: uep.UEPLinear(4, 4)}, "", "settings replace those"),
-        ({"model": lambda: uep.UEPLinear(4, 4)}, "--level step", "beside the coding of --level step"),
-    ],
-)
-def test_a_pitfall_gets_one_warning_with_its_remedy(uep_command, monkeypatch, arguments, flags, remedy):
-    monkeypatch.setattr(report, "save_results", lambda *_: None)
-    register(**arguments)
-    for command in (TRAIN, f"{COMPARE} --schemes exact ew --tmax 4 --seeds 0 1"):
-        warned = [
-            line for line in uep_command(command, flags, "--max-steps 1").splitlines() if "Warning" in line
-        ]
-        assert [remedy in line for line in warned] == [True] * bool(remedy)
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_part_in_eval_mode_stays_so_and_its_layers_are_still_coded(uep_command, whole):
+    def model():
+        layers = nn.Sequential(nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 4)).eval(), nn.Linear(4, 4))
+        return layers.eval() if whole else layers
+
+    register(model=model)
+    uep_command(TRAIN, "--scheme ew --eval-every 3")
+    assert bool(torch.load("run/checkpoint.pt")["model"]["0.0.running_mean"].any()) == whole
+    assert all(row["0.1_replies"] for row in table("run/metrics.csv"))
 
 
-def test_with_a_loss_of_the_users_the_run_says_what_it_calls_accuracy(uep_command):
-    register(loss=cross_entropy)
-    assert "correct(output, target)" in uep_command(TRAIN, "--max-steps 1")
+class Tempered(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(()))
+
+    def forward(self, output, target):
+        return cross_entropy(self.scale * output, target)
+
+
+class Averaging(torch.optim.SGD):
+    """As a schedule-free optimizer does, it has other weights in eval mode."""
+
+    is_training = False
+
+    def _shift(self, training):
+        for parameter in self.param_groups[0]["params"] if training != self.is_training else ():
+            parameter.data.mul_(2 if training else 0.5)
+        self.is_training = training
+
+    def train(self):
+        self._shift(True)
+
+    def eval(self):
+        self._shift(False)
+
+    def step(self):
+        assert self.is_training
+        super().step()
+
+
+def test_a_losss_parameters_and_an_optimizers_modes_are_followed_and_resumed(uep_command):
+    for folder, epochs in (("whole", 2), ("parts", 1), ("parts", 2)):
+        register(loss=Tempered(), correct=False, optimizer=Averaging)
+        uep_command(TRAIN, f"--run-dir {folder} --epochs {epochs} --resume --eval-every 10")
+    assert table("whole/metrics.csv") == table("parts/metrics.csv") and "test_accuracy" not in summary(
+        "parts"
+    )
+    saved = torch.load("parts/checkpoint.pt")
+    assert saved["loss"]["scale"] != 1
+    wanted = F.cross_entropy(saved["loss"]["scale"] * F.linear(X, **saved["model"]), Y)
+    assert summary("parts")["test_loss"] == pytest.approx(float(wanted), rel=1e-4)
+
+
+def test_ignored_labels_do_not_count_in_the_mean_loss(uep_command):
+    register(y=(y := Y.masked_fill(torch.arange(640) % 7 > 1, -100)))
+    trainer = Trainer(Settings.of("own", scheme="exact"), data.load("own", None, True))
+    batch = next(trainer.batches(1))
+    wanted = [F.cross_entropy(trainer.model(x), y).item() for x, y in ((X, y), batch[:2])]
+    assert [trainer.evaluate(trainer.test)["loss"], trainer.step(batch)[0]["train_loss"]] == pytest.approx(
+        wanted
+    )
+
+
+def test_state_that_a_checkpoint_cannot_hold_is_refused_after_one_step(uep_command):
+    steps = []
+
+    def optimizer(parameters, lr):
+        sgd = torch.optim.SGD(parameters, lr)
+        sgd.register_step_post_hook(lambda *_: steps.append(sgd.state[parameters[0]].update(basis=Path())))
+        return sgd
+
+    register(optimizer=optimizer)
+    assert "keeps basis, a" in uep_command(TRAIN, status=1) and len(steps) == 1
+
+
+@pytest.mark.parametrize("fault", ["a step", "the checkpoint"])
+def test_a_resume_that_fails_changes_nothing(uep_command, fault):
+    def optimizer(parameters, lr):
+        sgd = torch.optim.SGD(parameters, lr)
+        sgd.register_step_post_hook(lambda *_: 1 / 0)
+        return sgd
+
+    register()
+    uep_command(TRAIN, "--epochs 1")
+    before = {path: path.read_bytes() for path in Path("run").iterdir()}
+    register(**{"optimizer": optimizer} if fault == "a step" else {"model": lambda: nn.Linear(4, 5)})
+    uep_command(TRAIN, "--epochs 2 --resume", status=1)
+    assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
+
+
+def test_an_optimizer_that_raises_on_an_overflow_has_diverged(uep_command, events):
+    def optimizer(parameters, lr):
+        sgd = torch.optim.SGD(parameters, lr)
+        sgd.register_step_pre_hook(lambda *_: torch.linalg.svd(parameters[0].grad) and None)
+        return sgd
+
+    def loss(output, target):
+        return (0 * output).sum(1).sqrt()  # it is finite, and its gradient is not
+
+    register(optimizer=optimizer, loss=loss, correct=False)
+    assert "0 (+1 diverged)" in uep_command(COMPARE, "--schemes exact --seeds 0")
+    loaded = EventAccumulator(str(*Path("runs/compare").glob("*/seed0"))).Reload()
+    ending = loaded.PluginTagToContent("hparams")["_hparams_/session_end_info"]
+    assert parse_session_end_info_plugin_data(ending).status == STATUS_FAILURE
+
+
+@pytest.mark.parametrize("on", ["weight", "output", "module"])
+def test_logging_the_error_calls_no_gradient_hook_twice(uep_command, on):
+    calls = []
+
+    def model():
+        layers = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
+        if on == "weight":
+            layers[0].weight.register_hook(calls.append)
+        elif on == "module":
+            layers[1].register_full_backward_hook(lambda *each: calls.append(each))
+        else:
+            layers[0].register_forward_hook(
+                lambda _, __, y: (y.requires_grad and y.register_hook(calls.append), None)[1]
+            )
+        return layers
+
+    register(model=model)
+    uep_command(TRAIN, "--max-steps 3 --log-error")
+    assert len(calls) == 3 and float(table("run/metrics.csv")[-1]["gradient_error"]) < 1e-6
+
+
+def test_evaluating_random_test_data_changes_no_step(uep_command):
+    class Jittered(TensorDataset):
+        def __getitem__(self, at):
+            return X[at] + torch.randn(4) + np.random.rand(), Y[at]
+
+    register(data=lambda: (Jittered(X), Jittered(X[:9])))
+    for every in (1, 100):
+        uep_command(TRAIN, f"--epochs 1 --eval-every {every} --run-dir {every}")
+    assert len({table(f"{every}/metrics.csv")[-1]["train_loss"] for every in (1, 100)}) == 1
+
+
+def test_a_layer_called_all_leaves_the_models_curves_alone(uep_command, events):
+    register(model=lambda: nn.Sequential(collections.OrderedDict(all=nn.Linear(4, 4), last=nn.Linear(4, 4))))
+    uep_command("train own --tmax 2 --epochs 1 --run-dir run")
+    assert [len(events("run")[f"recovered/{name}"]) for name in ("all", "all_(layer)")] == [1, 1]
 
 
 class Noisy(TensorDataset):
-    def __init__(self, seed, y=Y):
-        super().__init__(X, y)
+    def __init__(self, seed):
+        super().__init__(X, Y)
         self.rng = np.random.default_rng(seed)
 
     def __getitem__(self, at):
         return self.tensors[0][at] + self.rng.normal(), self.tensors[1][at]
-
-
-@pytest.mark.parametrize(
-    "changed", [{"y": Y % 2}, {"x": X * 1.1}, {"data": lambda: (Noisy(0, Y % 2),) * 2}], ids=len
-)
-def test_a_run_on_data_that_has_changed_is_refused(uep_command, changed):
-    register(**{"data": lambda: (Noisy(None),) * 2} if "data" in changed else {})
-    for epochs in (1, 2):  # a generator with no seed is no change
-        uep_command(COMPARE, f"--schemes exact --seeds 0 --epochs {epochs}")
-    register(**changed)
-    assert "data has changed" in uep_command(COMPARE, "--schemes exact --seeds 0 --epochs 2", status=1)
 
 
 def test_a_seed_does_not_depend_on_the_runs_before_it(uep_command):
@@ -239,17 +363,16 @@ def test_options_and_names_stay_text_and_stay_apart(uep_command, drawn):
     "loss", [cross_entropy, lambda output, y: -torch.distributions.Categorical(logits=output).log_prob(y)]
 )
 def test_a_seed_that_diverges_neither_ends_a_comparison_nor_cuts_the_others_short(uep_command, drawn, loss):
-    seeds = []
-
     def optimizer(parameters, lr):
-        seeds.append(torch.initial_seed())
         sgd = torch.optim.SGD(parameters, lr)
-        if seeds[-1] != seeds[0]:
+        if torch.initial_seed() != np.random.SeedSequence([0, 0]).generate_state(1)[0]:  # that of --seed 0
             sgd.register_step_post_hook(lambda *_: parameters[0].data.fill_(math.nan))
         return sgd
 
-    register(optimizer=optimizer, loss=loss)
-    assert "1 (+1 diverged)" in uep_command(COMPARE, "--schemes ew --tmax 4 --seeds 0 1 --eval-every 2")
+    register(optimizer=optimizer, loss=loss, correct=lambda output, y: output.argmax(1) == y)
+    assert "1 (+1 diverged)" in uep_command(
+        COMPARE, "--schemes ew --tmax 4 --seeds 0 1 --eval-every 2 --targets 0.01"
+    )
     assert [len(axes.lines[0].get_xdata()) for axes in drawn[0].axes] == [10, 5]
     assert "1 of 2 seeds diverged" in drawn[0].legends[0].get_texts()[0].get_text()
 

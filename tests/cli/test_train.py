@@ -8,7 +8,7 @@ import torch
 
 import uep_torch as uep
 from uep_torch.experiments import settings_file
-from uep_torch.experiments.training import loop
+from uep_torch.experiments.training import journal, loop
 from uep_torch.experiments.training.run_folder import RunFolder
 
 SHORT = "train mnist --offline --epochs 1 --epoch-steps 12"
@@ -159,7 +159,8 @@ def test_resuming_after_an_interruption_gives_the_unbroken_run(
     command = "train mnist --offline --epochs 3 --epoch-steps 12 --shuffle"
     command += " --warmup-epochs 1 --eval-every 5 --tmax 2"
     uep_command(command, "--run-dir whole")
-    real, left = getattr(loop, victim), iter(range(calls if victim != "_summarise" else 0))
+    module = journal if victim == "save_checkpoint" else loop
+    real, left = getattr(module, victim), iter(range(calls if victim != "_summarise" else 0))
 
     def interrupted(*arguments):
         if next(left, None) is None:
@@ -167,7 +168,7 @@ def test_resuming_after_an_interruption_gives_the_unbroken_run(
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(loop, victim, interrupted)
+        patch.setattr(module, victim, interrupted)
         assert "--resume" in uep_command(command, status=130)
     (folder,) = Path("runs/mnist").iterdir()
     with (folder / "metrics.csv").open("a") as file:
@@ -223,13 +224,23 @@ def test_a_warm_up_can_end_at_an_accuracy(uep_command):
     )
 
 
-def test_a_run_that_is_all_warm_up_says_so(uep_command):
-    assert "--warmup-epochs 0" in uep_command(SHORT, "--warmup-epochs 1")
+@pytest.mark.parametrize(
+    "command", [SHORT, "compare --offline --epochs 1 --epoch-steps 12 --schemes exact ew"]
+)
+@pytest.mark.parametrize("flags", ["", "--epochs 2 --max-steps 12"])
+def test_a_run_that_would_be_all_warm_up_is_refused(uep_command, command, flags):
+    assert "--warmup-epochs 0" in uep_command(command, "--warmup-epochs 1", flags, status=1)
+    assert not Path("runs").exists()
+
+
+def test_a_run_that_happens_to_end_in_its_warm_up_says_so(uep_command):
+    assert "never used" in uep_command(SHORT, "--warmup-accuracy 0.99 --run-dir run")
+    assert "never used" in uep_command("report run")
 
 
 def test_max_steps_counts_a_runs_own_steps_and_completes_no_warm_up(uep_command):
-    uep_command(SHORT, "--warmup-epochs 1 --max-steps 2 --run-dir cut")
+    uep_command(SHORT, "--scheme exact --warmup-epochs 1 --max-steps 2 --run-dir cut")
     assert not Path("cut/warmup.pt").exists()
-    uep_command(SHORT, "--warmup-epochs 1 --run-dir warm")
+    uep_command(SHORT, "--scheme exact --warmup-epochs 1 --run-dir warm")
     uep_command(SHORT, "--warm-start warm --max-steps 5 --run-dir run")
     assert [row["step"] for row in rows("run")] == [str(step) for step in range(12, 17)]

@@ -134,4 +134,4 @@ def test_a_run_of_a_plugin_called_cyclic_is_not_resumed_with_ours(uep_command, t
     command = "train mnist --offline --scheme cyclic --tmax 9 --epoch-steps 2 --run-dir run"
     uep_command(command, "--epochs 1 --plugin own.py")
     SCHEMES["cyclic"] = GRADIENT_CODES["cyclic"]
-    assert "was made with plugin checksum" in uep_command(command, "--epochs 2 --resume", status=1)
+    assert "was made with plugins cyclic from own.py" in uep_command(command, "--epochs 2 --resume", status=1)

@@ -126,3 +126,18 @@ def test_a_micro_batch_that_is_handed_over_arrives_on_the_takers_device(device):
     found = taker.unpack(packed := giver.pack(batch))
     assert found["there"].device == whole.device and found["there"].tolist() == [5, 6, 7]
     assert found["here"].is_cpu and len(packed) < 4000
+
+
+def test_a_policys_state_follows_a_run_from_the_cpu(device, uep_command):
+    class Feedback(uep.Policy):
+        error = 0
+
+        def product(self, a, b, config):
+            sent = self.multiply(a, b, config)
+            result, self.error = sent + self.error, a @ b - sent
+            return result
+
+    uep.register_policy("feedback", Feedback)
+    command = "train mnist --offline --epoch-steps 1 --policy feedback --run-dir run --resume --epochs"
+    uep_command(command, "1")
+    assert "2 steps" in uep_command(command, f"2 --device {device}")

@@ -112,8 +112,9 @@ def test_each_file_may_lie_in_a_folder_of_its_own_name(tmp_path, mnist_files):
 @pytest.mark.parametrize(
     ("folder", "fault"), [("absent", "does not exist"), (".", "lacks train-images-idx3")]
 )
-def test_falling_back_to_the_sample_says_first_what_is_wrong_with_the_folder(folder, fault):
-    assert mnist.load(Path(folder), offline=True).notice.startswith(f"The --data-dir {folder} {fault}")
+def test_a_folder_without_mnist_is_refused(folder, fault):
+    with pytest.raises(UserError, match=f"the --data-dir {folder} {fault}"):
+        mnist.load(Path(folder), offline=True)
 
 
 def test_a_download_never_completes_another_data_set(tiny_mnist, mnist_server):

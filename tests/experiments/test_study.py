@@ -5,9 +5,10 @@ from pathlib import Path
 import pytest
 
 from uep_torch.experiments.settings import Settings
-from uep_torch.experiments.sweeps.parallel import folder_of, placed, run_one
+from uep_torch.experiments.sweeps.parallel import placed, run_one
 from uep_torch.experiments.sweeps.study import contenders, tuning
 from uep_torch.experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Choice, Entry, Study
+from uep_torch.experiments.training.run_folder import RunFolder
 
 BASE = Settings.of(offline=True, epochs=1, epoch_steps=100, eval_every=10)
 STUDY = Study(out=Path("out"), base=BASE, validation=500, timed_steps=300)
@@ -28,7 +29,7 @@ def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, c
     real = placed(contenders.settings_of(STUDY, cell, choice), Path("real"))
     shared = placed(contenders.training_of(STUDY, cell, choice), Path("shared"))
     times = [run_one(run)["simulated_time"] for run in (real, shared)]
-    losses = [[row["train_loss"] for row in folder_of(run).read_rows()] for run in (real, shared)]
+    losses = [[row["train_loss"] for row in RunFolder.of(run).read_rows()] for run in (real, shared)]
     assert losses[0] == pytest.approx(losses[1], rel=1e-5)
     assert contenders.step_time(STUDY, cell, choice) == pytest.approx(times[0] / 100, rel=0.05)
 

@@ -36,3 +36,16 @@ def assert_same_audit(found, wanted):
     assert_same(*([[*row, row.sampled] for row in rows] for rows in (found, wanted)))
     headers = [repr(rows).partition("\n")[0].split() for rows in (found, wanted)]
     assert headers[0] == headers[1]
+
+
+def assert_same_table(printed, stored):
+    """Each figure of the `stored` Markdown table is printed, in the same row and column."""
+
+    def rows(text):
+        header, _, *rest = (
+            [cell.strip() for cell in line.split("|")] for line in text.splitlines() if line[:1] == "|"
+        )
+        return {row[1]: dict(zip(header, row, strict=True)) for row in rest}
+
+    found, wanted = rows(printed), rows(stored)
+    assert wanted and all(row.items() <= found[name].items() for name, row in wanted.items())

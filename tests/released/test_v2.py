@@ -64,11 +64,7 @@ def test_a_killed_run_resumes_to_the_unbroken_one(runs, uep_command):
     assert_same_metrics(folder, ("dense1_waited", "dense1_error"))
 
 
-def test_a_compare_folder_of_a_plugin_is_read_and_not_run_again(runs, uep_command):
-    def files():
-        return {path: path.read_bytes() for path in Path("runs/compare").glob("*/seed0/*")}
-
-    before = files()
-    printed = uep_command(COMPARED, "--seeds 0 --jobs 1 --plugin", V2 / "parity.py")
-    assert files() == before
+def test_a_compare_folder_of_a_plugin_is_read_by_report(runs, uep_command):
+    assert "uep report" in uep_command(COMPARED, "--seeds 0 --jobs 1 --plugin", V2 / "parity.py", status=1)
+    printed = uep_command("report runs/compare")
     assert "| 0.206 " in printed and "| 138 " in printed

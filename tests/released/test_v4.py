@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import uep_torch as uep
-from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.comparing import assert_same, assert_same_metrics, assert_same_table
 from tests.released.networks import facts, row_losses
 
 V4 = Path(__file__).with_name("v4")
@@ -87,11 +87,11 @@ def test_a_killed_run_of_a_gradient_code_resumes(runs, uep_command):
     assert json.loads((folder / "summary.json").read_text())["recovered"] == 1
 
 
-def test_a_compare_folder_of_a_users_task_is_read_and_not_run_again(runs, uep_command):
-    def files():
-        return {path: path.read_bytes() for path in Path("runs/compare").glob("*/seed0/*")}
-
-    before, printed = files(), uep_command(COMPARED, *PLUGIN, "--jobs 1")
-    assert files() == before
-    wanted = [line for line in Path("compared.txt").read_text().splitlines() if line.startswith("|")]
-    assert len(wanted) == 4 and set(wanted) <= set(printed.splitlines())
+def test_a_compare_folder_of_a_users_task_is_read_by_report(runs, uep_command):
+    stored = Path("compared.txt").read_text()
+    assert "No times are shown" in uep_command("report runs/compare")  # the two have different clocks
+    for name in ("fractional-tmax3-level-step", "ew-tmax3-level-step"):
+        row = "\n".join(line for line in stored.splitlines() if "-level-step" not in line or name in line)
+        printed = uep_command(f"report runs/compare/{name} --targets 1.1")
+        assert_same_table(printed.replace("≤ ", ""), row)
+    assert "uep report" in uep_command(COMPARED, *PLUGIN, "--jobs 1", status=1)

@@ -13,7 +13,7 @@ import torch
 
 import uep_torch as uep
 from tests.released import seeded
-from tests.released.comparing import assert_same, assert_same_metrics
+from tests.released.comparing import assert_same, assert_same_metrics, assert_same_table
 from tests.released.networks import facts, row_losses
 from tests.released.opening import opened
 from uep_torch.experiments import settings_file, stored
@@ -59,7 +59,9 @@ def test_a_seed_gives_the_same_stragglers_and_results(scheme):
 def test_every_flag_is_still_there(uep_command):
     for command, flags in json.loads((V5 / "flags.json").read_text()).items():
         words = uep_command(command, "--help").replace(",", " ").split()
-        assert not set(flags) - set(words), command
+        assert not {flag for flag in flags if flag[-1] != "-"} - set(words), (
+            command
+        )  # a wrapped line ends in one
 
 
 def test_a_pickled_model_keeps_its_policies_and_its_gradient_code():
@@ -105,7 +107,7 @@ def test_a_killed_run_keeps_its_default_deadline_and_the_unit_of_its_times(runs,
 def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
     before, printed = files_of_runs("runs/compare"), uep_command(COMPARED)
     assert files_of_runs("runs/compare") == before
-    assert table_in(printed) == table_in(Path("compared.txt").read_text())
+    assert_same_table(printed, Path("compared.txt").read_text())
 
 
 def test_a_study_is_read_and_not_run_again(runs, uep_command):
@@ -147,3 +149,13 @@ def test_a_config_keeps_the_defaults_of_its_format(runs, header, tmax, time):
     assert (config.tmax, config.latency.times[0]) == (tmax, time)
     entry = stored.migrated({"schemes": ["ew:tmax=1,latency=empirical:times.csv"]}, 5)["schemes"][0]
     assert entries.parse(entry, Path()).settings["latency"].endswith("times.csv,unit=s")
+
+
+def test_a_comparison_of_a_plugin_is_refused_but_can_be_read_and_resumed(runs, uep_command):
+    flags = ("--policy feedback --tmax 2 --epochs 1", *PLUGIN)
+    assert "| ew-policy-feedback-rxc-tmax2 " in uep_command("report runs/own")
+    printed = uep_command("compare largest --schemes ew --seeds 0 --out runs/own", *flags, status=1)
+    assert "--resume" in printed and "uep report" in printed
+    folder = next(Path("runs/own").glob("*/seed0"))
+    printed = uep_command("train largest", *PLUGIN, "--epochs 2 --resume --run-dir", folder)
+    assert "Taking your word" in printed and "22 steps" in printed

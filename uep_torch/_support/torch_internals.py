@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+DYNAMO = "torch._dynamo"
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 if torch.__version__ < "2.10":  # later releases record this many by default; `last_own_collective` reads them
@@ -47,6 +48,14 @@ def never_compiled(function: Function) -> Function:
 def has_forward_hooks(module: nn.Module) -> bool:
     """`torch.fx` traces the hooks of a module that is not torch's own. Nothing public lists them."""
     return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def gradient_hooks(model: nn.Module) -> list[dict[int, Any]]:
+    """The dictionaries that hold the backward hooks of a model's modules and parameters."""
+    of_modules = [
+        hooks for each in model.modules() for hooks in (each._backward_hooks, each._backward_pre_hooks)
+    ]
+    return [hooks for hooks in (*of_modules, *(each._backward_hooks for each in model.parameters())) if hooks]
 
 
 def calls_under_way(module: nn.Module, thread: int) -> int:

@@ -15,7 +15,7 @@ from ..coding.scheme import SchemeError
 from ..experiments import data, plugins
 from ..experiments.errors import UserError
 from ..nn.policy import PolicyError
-from . import compare, loss, reproduce, study, train
+from . import compare, loss, report, reproduce, study, train
 from .flags import Parser, add_plugin, description
 
 
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"uep-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (train, compare, loss, reproduce, study):
+    for command in (train, compare, report, loss, reproduce, study):
         command.add_to(commands)
     return parser
 

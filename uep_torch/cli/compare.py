@@ -13,6 +13,7 @@ from .axes import PLURALS, add_axes, read_axes
 from .flags import (
     add_plugin,
     add_settings,
+    add_targets,
     description,
     nearby,
     tensorboard_command,
@@ -46,13 +47,7 @@ def add_to(commands: Any) -> None:
     )
     usual = settings_file.defaults("mnist")
     add_axes(parser, {name: " ".join(map(str, _DEFAULT_AXES.get(name, [usual[name]]))) for name in PLURALS})
-    parser.add_argument(
-        "--targets",
-        type=float,
-        nargs="+",
-        metavar="X",
-        help="report the simulated time to each accuracy (default: 0.8 0.9), or loss if there are no labels",
-    )
+    add_targets(parser)
     parser.add_argument(
         "--baselines",
         action="store_true",
@@ -68,7 +63,6 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments import report
     from ..experiments.sweeps import compare, grid
 
     task, out = _take_task(arguments), (output := output_of(arguments)).folder
@@ -80,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
     against = (arguments.against or "").lower().replace("-", "_")
     against = {plural: name for name, plural in PLURALS.items()}.get(against, against)
     against = against if against in FIELDS else arguments.against  # an option keeps its case
-    print(report.table(compare.run(cells, arguments.targets, output, arguments.jobs, against)))
+    print(compare.run(cells, arguments.targets, output, arguments.jobs, against))
     print(f"\nplot    {nearby(output.picture('compare'))}\ntable   {nearby(output.table('results'))}")
     print(f"summary {nearby(output.beside('summary').table('summary'))}")
     if against:

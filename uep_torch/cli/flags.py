@@ -138,6 +138,16 @@ def add_plugin(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_targets(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--targets",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="report the simulated time to each accuracy (default: 0.8 0.9), or loss if there are no labels",
+    )
+
+
 def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings on the command line, typed."""
     table = {name: value for name, value in vars(arguments).items() if name in FIELDS}

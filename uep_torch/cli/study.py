@@ -44,7 +44,6 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._support.files import write_text
     from ..experiments import data
     from ..experiments.sweeps.study import overhead, results
     from ..experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Study
@@ -78,5 +77,4 @@ def run(arguments: argparse.Namespace) -> None:
     text = results.tables(results.run(study, arguments.jobs))
     if arguments.also_overhead:
         overhead.run(dataclasses.replace(study, contenders=CONTENDERS), others[0], arguments.jobs)
-    write_text(study.out / "time-to-accuracy.md", text + "\n")
     print(f"{text}\n\nThe tables, their CSV and a plot are in {nearby(study.out)}")

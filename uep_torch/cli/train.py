@@ -74,17 +74,21 @@ def run(arguments: argparse.Namespace) -> None:
             f"{nearby(folder.path)}. Start a new run with a lower --lr or a longer --tmax"
         )
     what = "accuracy" if "test_accuracy" in summary else "loss"
+    split = "validation" if settings.validation else "test"
     lines = {
         "dataset": summary["dataset"],
-        f"test {what}": f"{summary[f'test_{what}']:.4f}",
+        f"{split} {what}": f"{summary[f'{split}_{what}']:.4f}",
         f"train {what}": summary[f"train_{what}"] is not None
         and f"{summary[f'train_{what}']:.4f} (last {min(100, summary['steps'])} steps)",
         "in the paper": beside_the_paper(settings, summary),
         "blocks recovered": summary["recovered"] is not None and f"{summary['recovered']:.1%}",
+        "scheme": settings.waits
+        and summary["warmup_end"] in (None, summary["epochs"])
+        and "never used, since the run ended inside its warm-up",
         "gradient error": _gradient_error(summary),
         "time": f"{summary['steps']:,} steps in {summary['seconds']:.1f} s",
         "waited": f"{summary['simulated_time']:,.1f} for workers, in the units of tmax",
         "run folder": nearby(folder.path),
         "curves": tensorboard_command(folder.path.absolute().parent),
     }
-    print("\n".join(f"{name:<18}{value}" for name, value in lines.items() if value))
+    print("\n".join(f"{name:<17} {value}" for name, value in lines.items() if value))

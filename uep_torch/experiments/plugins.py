@@ -2,58 +2,69 @@
 
 from __future__ import annotations
 
-import functools
 import importlib
-import importlib.util
 import sys
 import traceback
+import types
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+from .._support.generators import seed_all
 from ..nn.policy import POLICIES
 from ..registry import SCHEMES
 from ..tasks import OWN_TASKS
+from . import user_code
 from .errors import UserError
 
-#: The plugins that this process has loaded. Its worker processes load them too.
-loaded: list[str] = []
-#: The file of the plugin that registered each task, and each policy.
-task_files: dict[str, Path] = {}
-policy_files: dict[str, Path] = {}
+TABLES: dict[str, dict[str, Any]] = {"task": OWN_TASKS, "scheme": SCHEMES, "policy": POLICIES}
+#: The plugins that this process has loaded. The processes of its sweeps load them too.
+loaded: dict[str, None] = {}
+#: What they have registered, by kind and name, with the file that did it.
+registered: dict[tuple[str, str], tuple[Any, Path]] = {}
 
 
 def load(plugins: Iterable[str]) -> None:
     """Run each Python file, or import each module. They register schemes, policies and tasks."""
+    seed_all(0)  # a plugin may draw as it loads, and a code as it is built
     for plugin in plugins:
+        user_code.watch_imports()
         path = Path(plugin).expanduser()
         is_file = path.suffix == ".py" or len(path.parts) > 1
         if is_file and not (path.suffix == ".py" and path.is_file()):
             raise UserError(f"the plugin {plugin} is not a Python file; give the path of a .py file")
-        tables: list[Mapping[str, object]] = [OWN_TASKS, POLICIES]
-        before = [dict(each) for each in tables]
+        before = _entries()
         try:
             file = _run_file(path.resolve()) if is_file else _import(plugin)
         except Exception as error:
             raise UserError(f"the plugin {plugin} did not load: {_explained(error, path)}") from None
-        for files, old, new in zip((task_files, policy_files), before, tables, strict=True):
-            files.update({name: file for name, each in new.items() if file and old.get(name) is not each})
-        loaded.append(str(path.resolve()) if is_file else plugin)
+        registered.update(
+            {key: (each, file) for key, each in _entries().items() if before.get(key) is not each}
+        )
+        loaded[str(path.resolve()) if is_file else plugin] = None
+
+
+def _entries() -> dict[tuple[str, str], Any]:
+    return {(kind, name): each for kind, table in TABLES.items() for name, each in table.items()}
 
 
 def _run_file(path: Path) -> Path:
-    spec = importlib.util.spec_from_file_location(f"uep_plugin_{zlib.crc32(bytes(path)):08x}", path)
-    assert spec and spec.loader
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    module = types.ModuleType(f"uep_plugin_{zlib.crc32(bytes(path)):08x}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
     _search(path.parent)
-    spec.loader.exec_module(module)
+    # It is noted by its file's name, so that a project can move. Two plugins may have one name.
+    is_taken = user_code.loaded.get(path.name, [str(path)])[0] != str(path)
+    exec(user_code.compiled(str(path) if is_taken else path.name, path), vars(module))
     return path
 
 
-def _import(name: str) -> Path | None:
+def _import(name: str) -> Path:
     _search(Path.cwd())
-    file = importlib.import_module(name).__file__
-    return Path(file) if file else None
+    file = Path(importlib.import_module(name).__file__ or name)
+    if name not in user_code.loaded and file.suffix == ".py":  # a plugin counts even in site-packages
+        user_code.compiled(name, file)
+    return file
 
 
 def _search(folder: Path) -> None:
@@ -68,26 +79,17 @@ def _explained(error: Exception, path: Path) -> str:
     return f"{type(error).__name__}: {error}{where}; correct the plugin, or its name"
 
 
-def checksum(scheme: str) -> str | None:
-    """The checksum of the file that defines a user's scheme, or None for a built-in scheme."""
-    file = _users_file(SCHEMES[scheme]) if scheme in SCHEMES else None
-    return checksum_of(file) if file else None
+def file_of(kind: str, name: str) -> Path | None:
+    """The plugin that registered a task, a scheme or a policy, if one did."""
+    then, file = registered.get((kind, name), (None, None))
+    return file if then is TABLES[kind].get(name) else None
 
 
-def files_of_policy(name: str) -> list[Path]:
-    """The user's files that register a policy, and that define it and its base classes."""
-    make: object = POLICIES.get(name)
-    while isinstance(make, functools.partial):
-        make = make.func
-    files = [policy_files.get(name), *map(_users_file, getattr(make, "__mro__", [make]))]
-    return list(dict.fromkeys(filter(None, files)))
+def is_users(kind: str, name: str) -> bool:
+    found = TABLES[kind].get(name)
+    return found is not None and not (kind == "scheme" and found.__module__.startswith("uep_torch."))
 
 
-def _users_file(defined: object) -> Path | None:
-    module = getattr(defined, "__module__", "uep_torch.")
-    file = None if module.startswith("uep_torch.") else getattr(sys.modules.get(module), "__file__", None)
-    return Path(file) if file else None
-
-
-def checksum_of(*files: Path) -> str:
-    return f"checksum {zlib.crc32(b''.join(map(Path.read_bytes, files))):08x}"
+def registered_elsewhere() -> dict[tuple[str, str], Any]:
+    """What a script or a notebook has registered, and so what loading the plugins would not bring back."""
+    return {key: each for key, each in _entries().items() if not file_of(*key)}

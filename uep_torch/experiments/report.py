@@ -102,21 +102,16 @@ def _csv_text(records: Sequence[Record]) -> str:
 
 
 def save_results(
-    tables: Mapping[Path, Sequence[Record]], pictures: Mapping[Path, Figure | None]
-) -> str | None:
+    tables: Mapping[Path, Sequence[Record] | str], pictures: Mapping[Path, Figure | None]
+) -> None:
     """Write tables and their pictures. Earlier ones with other results are first renamed, to `results-1.csv`.
 
     Args:
+        tables: The records of each CSV file, or any other file's text.
         pictures: With None, there is no such picture this time, but an earlier one is renamed too.
-
-    Returns:
-        A line that tells the user where the earlier files went, or None if there were none.
     """
-    texts, first, notice = (
-        {path: _csv_text(records) for path, records in tables.items()},
-        next(iter(tables)),
-        None,
-    )
+    texts = {path: each if isinstance(each, str) else _csv_text(each) for path, each in tables.items()}
+    first = next(iter(tables))
     paths = [*tables, *(path.with_suffix(f".{format}") for path in pictures for format in FORMATS)]
     # All are written in full before any takes its place, so a full disk cannot leave a mixed set.
     with contextlib.ExitStack() as stack:
@@ -135,8 +130,7 @@ def save_results(
                 if not any(path.exists() for path in moved.values()):
                     break
             kept = [path.rename(moved[path]).name for path in earlier]
-            notice = f"{first.parent} held other results, which are kept as {' and '.join(kept)}."
-    return notice
+            print(f"{first.parent} held other results, which are kept as {' and '.join(kept)}.")
 
 
 def spread(values: Sequence[float], form: str) -> str:

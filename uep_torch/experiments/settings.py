@@ -118,7 +118,7 @@ class Settings:
     epochs: int = _setting(3, _TRAIN, "epochs in all, with the warm-up counted as --warmup-epochs")
     lr: float = _setting(0.01, _TRAIN, "the learning rate of SGD")
     batch_size: int = _setting(64, _TRAIN, "examples in a step; the last short batch is dropped")
-    shuffle: bool = _setting(False, _TRAIN, "shuffle the images every epoch")
+    shuffle: bool = _setting(False, _TRAIN, "shuffle the examples every epoch")
     epoch_steps: int | None = _setting(None, _TRAIN, "steps in an epoch (default: one pass over the data)")
     max_steps: int | None = _setting(None, _TRAIN, "stop after this many steps")
     warmup_epochs: int = _setting(0, _TRAIN, "exact epochs before the stragglers begin")
@@ -128,7 +128,7 @@ class Settings:
     warm_start: str | None = _setting(
         None, _TRAIN, "start from another run's warmup.pt, or its folder", "path"
     )
-    validation: int = _setting(0, _TRAIN, "hold out this many training images, and evaluate on them")
+    validation: int = _setting(0, _TRAIN, "hold out this many training examples, and evaluate on them")
     eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
     eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this fraction of the steps so far")
     log_error: bool = _setting(
@@ -142,7 +142,7 @@ class Settings:
     data_dir: str | None = _setting(
         None, _RUN, "where the data is or goes (default: ~/.cache/uep-torch)", "path"
     )
-    offline: bool = _setting(False, _RUN, "never download; MNIST uses its sample unless --data-dir holds it")
+    offline: bool = _setting(False, _RUN, "never download; with no --data-dir, MNIST uses its sample")
     run_dir: str | None = _setting(None, _RUN, "a new folder for the run (default: under runs/)", "path")
     resume: bool = _setting(False, _RUN, "go on from the run folder's last checkpoint")
 

@@ -79,8 +79,12 @@ def _scalar(name: str, kind: type, value: Any) -> Any:
     raise ValueError(f"{name} must be {_WANTED[kind]}, not {reprlib.repr(value)}")
 
 
-def read_table(path: Path) -> dict[str, Any]:
-    """A TOML file's keys and its `format_version`, with dashes and capitals as in flags allowed."""
+def read_table(path: Path, *, as_written: bool = False) -> dict[str, Any]:
+    """A TOML file's keys and its `format_version`, with dashes and capitals as in flags allowed.
+
+    Args:
+        as_written: Leave the values of an earlier format as they are, for a reader that runs nothing.
+    """
     try:
         table = tomllib.loads(
             _PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path, most_megabytes=1))
@@ -104,7 +108,10 @@ def read_table(path: Path) -> dict[str, Any]:
     if reprlib.repr(version).strip("'") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise UserError(f"{path} has the unknown format_version {reprlib.repr(version)}; upgrade uep-torch")
     try:
-        return {**stored.migrated(found, int(version)), "format_version": int(version)}
+        return {
+            **(found if as_written else stored.migrated(found, int(version))),
+            "format_version": int(version),
+        }
     except ValueError as error:
         raise UserError(f"cannot use {path}: {error}") from None
 
@@ -158,6 +165,12 @@ def defaults(task: str) -> dict[str, Any]:
 
 def saved_values(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in FIELDS if name not in _UNSAVED}
+
+
+def options_by_column(settings: Settings) -> dict[str, Any]:
+    """All the options of a run's scheme. One that has a setting's name gets a prefix."""
+    options = settings.config().server.scheme.options.items()
+    return {f"option_{name}" if name in FIELDS else name: value for name, value in options}
 
 
 def dumps(settings: Settings, format_version: int = FORMAT_VERSION) -> str:

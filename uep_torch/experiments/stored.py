@@ -8,7 +8,8 @@ from typing import Any
 
 from ..latency import Trace
 from ..latency.specs import read_latency, source_of
-from ..registry import is_built_in, mistaken_for_built_in
+from ..registry import BUILT_IN_SINCE, is_built_in, mistaken_for_built_in
+from ..tasks import OWN_TASKS
 from .settings import Settings
 from .tasks import defaults_of
 
@@ -40,6 +41,8 @@ def settings_of(format_version: int = FORMAT_VERSION, **values: Any) -> Settings
     of_task = defaults_of(values.get("task", Settings.task))
     if format_version < 6 and not values.get("quorum") and "tmax" not in of_task:
         values.setdefault("tmax", 0.5)
+    if format_version < 6 and (own := OWN_TASKS.get(values.get("task", ""))):
+        values.setdefault("shuffle", own.defaults.get("shuffle", False))
     return Settings.of(**values)
 
 
@@ -71,3 +74,20 @@ def corrections(settings: Settings, version: int) -> Iterator[str]:
 def is_same_dataset(saved: str | None, name: str) -> bool:
     """Format 1 had one name for all sets in MNIST's format."""
     return saved == name or (saved == "mnist-custom" and name.startswith("idx-"))
+
+
+def comparable(
+    saved: Mapping[str, Any], settings: Settings, now: Mapping[str, Any], version: int
+) -> dict[str, Any]:
+    """The parts of a stored run's fingerprint that can be compared with today's."""
+    found = dict(saved)
+    if is_same_dataset(found.get("dataset"), now["dataset"]):
+        del found["dataset"]
+    if counts_more_failures(settings, version):
+        found.pop("latency", None)
+    if "plugins" not in found:  # before format 6, the checksums were of other things
+        found.pop("data", None)
+        for name in BUILT_IN_SINCE.keys() & {settings.scheme, settings.last_weight_scheme}:
+            if is_built_in(name) != (found.get("plugin", "none") == "none"):
+                found["plugins"] = f"{name} from a plugin" if is_built_in(name) else ""
+    return found

@@ -5,13 +5,11 @@ from __future__ import annotations
 import collections
 import functools
 import operator
-import random
 import traceback
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -41,7 +39,14 @@ TASKS = collections.ChainMap(OWN_TASKS, PAPERS_TASKS)
 
 
 def defaults_of(task: str) -> Mapping[str, Any]:
-    return TASKS[task].defaults if task in TASKS else {}
+    if task in OWN_TASKS:
+        return {"shuffle": True, **OWN_TASKS[task].defaults}
+    return PAPERS_TASKS[task].defaults if task in PAPERS_TASKS else {}
+
+
+def holds_out_at_random(task: str) -> bool:
+    """A task that says not to shuffle, such as one on a time series, holds out its last examples."""
+    return task in OWN_TASKS and defaults_of(task)["shuffle"]
 
 
 def fault(task: str, argument: str, problem: str) -> UserError:
@@ -63,19 +68,12 @@ class blaming:  # a class, since each step enters several and a generator would 
     def __exit__(self, kind: object, error: BaseException | None, frames: Any) -> None:
         if not isinstance(error, Exception) or self.task not in OWN_TASKS or isinstance(error, _EXPLAINED):
             return
-        file = plugins.task_files.get(self.task)
+        file = plugins.file_of("task", self.task)
         lines = [frame.lineno for frame in traceback.extract_tb(frames) if Path(frame.filename) == file]
         where = f" ({file.name}, line {lines[-1]})" if file and lines else ""
         raise fault(
             self.task, self.argument, f"{self.did} {type(error).__name__}: {error}{where}; correct it"
         ) from None
-
-
-def seed_all(seed: int) -> None:
-    """A task may draw from any of the usual generators."""
-    torch.manual_seed(seed)
-    random.seed(seed)
-    np.random.seed(seed)
 
 
 def build_model(task: str) -> nn.Module:
@@ -99,7 +97,7 @@ class PlainSGD:
         subtract_each(trained, [each.grad for each in trained], self.param_groups[0]["lr"])
 
     def state_dict(self) -> None:
-        """It has no state, and nor do the checkpoints of earlier releases."""
+        """It has no state."""
 
     def load_state_dict(self, state: None) -> None:
         pass
@@ -121,6 +119,15 @@ def losses_of(task: str, output: Any, target: Any, examples: int) -> Tensor:
     with blaming(task, "loss"):
         losses = own(output, target) if own else _cross_entropy(output, target)
     if not (isinstance(losses, Tensor) and losses.shape == (examples,) and losses.is_floating_point()):
+        sizes = {len(each) for each in (losses, target) if isinstance(each, Tensor) and each.dim()}
+        if (
+            TASKS[task].collate
+            and isinstance(losses, Tensor)
+            and losses.dim() == 1 == len(sizes)
+            and len(losses) < examples
+        ):
+            problem = f"made a batch of {len(losses)} from {examples} examples; it must keep every example"
+            raise fault(task, "collate", problem)
         given = (
             f"{tuple(losses.shape)} of {losses.dtype}"
             if isinstance(losses, Tensor)
@@ -148,12 +155,20 @@ def is_whole(value: Any) -> bool:
 
 def has_accuracy(task: str, output: Any, target: Any) -> bool:
     are_scores = isinstance(output, Tensor) and output.dim() == 2 and output.shape[1] > 1
-    return TASKS[task].correct is not None or (are_scores and is_whole(target) and target.dim() == 1)
+    if (own := TASKS[task].correct) is not None:
+        return own is not False
+    return are_scores and is_whole(target) and target.dim() == 1
+
+
+def count_losses(task: str, target: Any, examples: int) -> int:
+    """How many of a batch's losses count in their mean. The default loss leaves out the labels of −100."""
+    has_own_labels = task in OWN_TASKS and TASKS[task].loss is None and is_whole(target)
+    return examples - target.tolist().count(IGNORED) if has_own_labels else examples
 
 
 def count_correct(task: str, output: Any, target: Any) -> tuple[int, int]:
     """How many predictions are right, and how many count."""
-    if (own := TASKS[task].correct) is None:
+    if not (own := TASKS[task].correct):
         labels = target.tolist()  # on a CPU, lists are quicker than three more operators
         return sum(map(operator.eq, output.argmax(1).tolist(), labels)), len(labels) - labels.count(IGNORED)
     with blaming(task, "correct"), torch.no_grad():
@@ -161,4 +176,12 @@ def count_correct(task: str, output: Any, target: Any) -> tuple[int, int]:
     if not (isinstance(right, Tensor) and right.dtype == torch.bool):
         given = right.dtype if isinstance(right, Tensor) else type(right).__name__
         raise fault(task, "correct", f"must give a tensor of booleans, one for each prediction, not {given}")
+    is_square = (
+        isinstance(target, Tensor) and right.shape == (len(target),) * 2 and target.numel() == len(target) > 1
+    )
+    if is_square or (isinstance(output, Tensor) and right.numel() > output.numel()):
+        problem = f"gave {tuple(right.shape)} booleans, which are more than the predictions"
+        raise fault(
+            task, "correct", f"{problem}; compare tensors of one shape, so that they do not broadcast"
+        )
     return int(right.sum()), right.numel()

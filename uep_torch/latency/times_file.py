@@ -4,7 +4,6 @@ The table's form is found from its first lines, so that a long file is gone thro
 """
 
 import collections
-import functools
 import json
 import logging
 import re
@@ -103,20 +102,22 @@ class Source(NamedTuple):
         return cls(path, tuple(value for key, value in pairs if key == "column"), dict(pairs).get("unit"))
 
 
+#: What has been read, since every run of a sweep names the same file. A key changes when the file does.
+known: dict[tuple[Any, Source, object], tuple[Any, Times]] = {}
+
+
 def read_once(kind: Any, read: Callable[..., Times], arguments: str) -> tuple[Any, Times]:
     """The model of a `Source`, and the rest of what was read."""
     if not (source := Source.parse(arguments)).path:
         raise ValueError(f"this latency needs a file, as in '{kind.__name__.lower()}:times.csv'")
     file = Path(source.path).expanduser()
     version = (file.resolve(), file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None
-    return _read_version(kind, read, file, source, version)
-
-
-@functools.lru_cache(1024)
-def _read_version(kind: Any, read: Any, path: Path, source: Source, version: object) -> tuple[Any, Times]:
-    """Cached, because every run of a sweep names the same file. `version` changes when the file does."""
-    times = read(path, source.columns[0] if len(source.columns) == 1 else source.columns or None, source.unit)
-    return kind(times.values), times._replace(values=None)
+    if (key := (kind, source, version)) not in known:
+        times = read(
+            file, source.columns[0] if len(source.columns) == 1 else source.columns or None, source.unit
+        )
+        known[key] = kind(times.values), times._replace(values=None)
+    return known[key]
 
 
 def _json_list(text: str) -> list[str]:

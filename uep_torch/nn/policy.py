@@ -181,9 +181,9 @@ class Policy:
         """What a run's checkpoint holds of this policy. It must load with `weights_only=True`.
 
         Returns:
-            By default, the attributes that the subclass has set.
+            By default, the attributes that the subclass has set, in slots too.
         """
-        return dict(vars(self))
+        return {name: getattr(self, name) for name in _slots_in_use(self)} | vars(self)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state.
@@ -192,12 +192,20 @@ class Policy:
             state: What `state_dict` returned.
         """
         vars(self).clear()
-        vars(self).update(state)
+        for name in _slots_in_use(self):
+            delattr(self, name)
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
     def _seated(self) -> Any:
         if self._seat is None:
             raise PolicyError("this policy has no layer; pass its class as policy=, and the layer builds it")
         return self._seat
+
+
+def _slots_in_use(policy: Policy) -> list[str]:
+    state: Any = object.__getstate__(policy)  # the attributes, and then the slots that are set
+    return [name for name in state[1] if name != "_seat"]
 
 
 def register_policy(name: str, policy: Callable[[], Policy]) -> None:

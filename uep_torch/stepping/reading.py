@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import inspect
 import itertools
-import random
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -16,6 +15,7 @@ from torch.utils import data
 from torch.utils.data import DataLoader, DistributedSampler
 
 from .._support import torch_internals
+from .._support.generators import generators_kept
 from .._support.nested import leaves
 from .._support.parallel import loader_options
 from .guards import no_collective
@@ -69,16 +69,9 @@ def load(loader: DataLoader, draw: Callable[[], Iterator[Any]]) -> Iterator[Any]
     return iter(twin[0])
 
 
-@contextlib.contextmanager
-def resuming(start: int, device: torch.device) -> Iterator[None]:
+def resuming(start: int, device: torch.device) -> contextlib.AbstractContextManager[None]:
     """With a `start`, undo the block's draws from the global generators, which the user has just restored."""
-    python, numpy = random.getstate(), np.random.get_state()
-    devices, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
-    with torch.random.fork_rng(devices, enabled=start > 0, device_type=kind):
-        yield
-    if start:
-        random.setstate(python)
-        np.random.set_state(numpy)
+    return generators_kept(device) if start else contextlib.nullcontext()
 
 
 def open_after(batches: Any, count: int) -> tuple[Iterator[Any], int]:

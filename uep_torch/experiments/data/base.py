@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,10 @@ from torch import Tensor
 from ...kernels import move
 
 CLASSES = 10
+#: The name of the sample of MNIST in the package.
+SAMPLE = "mnist-sample"
+#: In place of the checksum of data that has none.
+UNCHECKED = "unchecked"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +44,7 @@ class Dataset(NamedTuple):
         epoch_images: Images in an epoch. A sample is cycled to make up as many as the whole set has.
         notice: What the user must be told about this data, if anything.
         anew: Makes both sets of a user's task. `train` and `test` then only stand in for their lengths.
-        checksum: That of a sample of a user's data. The name already identifies the paper's.
-        targets: The targets of that sample's training examples by index, if each is one number.
+        checksum: That of a user's data. The name already identifies the paper's.
     """
 
     name: str
@@ -51,7 +54,6 @@ class Dataset(NamedTuple):
     notice: str | None = None
     anew: Callable[[], tuple[Any, Any]] | None = None
     checksum: str | None = None
-    targets: Mapping[int, float] | None = None
 
 
 def cache_dir() -> Path:

@@ -37,11 +37,12 @@ def load(folder: Path | None, offline: bool) -> Dataset:
         if folder and len(missing) < len(_OFFICIAL) and (offline or not _are_official(root)):
             raise UserError(f"{root} lacks {', '.join(missing)}; add what is missing")
         reason = "--offline is set" if offline else _download(root, missing)
-        if reason and folder and len(missing) < len(_OFFICIAL):
-            raise UserError(f"{root} lacks {', '.join(missing)}, and {reason}; add what is missing")
         if reason and folder:
             state = f"lacks {', '.join(missing)}" if root.is_dir() else "does not exist"
-            return sample(reason, f"The --data-dir {root} {state}. ")
+            raise UserError(
+                f"the --data-dir {root} {state}, and {reason}. Check the path and add what is missing, or "
+                "drop --data-dir to use the built-in sample"
+            )
         if reason:
             return sample(f"MNIST is not in {root}, and {reason}")
     files = [path for name in _OFFICIAL if (path := _find(root, name))]
@@ -67,7 +68,7 @@ def _are_official(root: Path) -> bool:
     return all(_read(path, name)[1] == md5 for name, md5 in _OFFICIAL.items() if (path := _find(root, name)))
 
 
-def sample(reason: str, opening: str = "") -> Dataset:
+def sample(reason: str) -> Dataset:
     with np.load(SAMPLE, allow_pickle=False) as arrays:
         train, test = (
             Images(
@@ -76,7 +77,7 @@ def sample(reason: str, opening: str = "") -> Dataset:
             for name in ("train", "test")
         )
     notice = (
-        f"{opening}Using the built-in MNIST sample ({len(train.labels):,} training and "
+        f"Using the built-in MNIST sample ({len(train.labels):,} training and "
         f"{len(test.labels):,} test images): {reason}. Its figures are not those of the whole set."
     )
     return Dataset("mnist-sample", train, test, TRAIN_IMAGES, notice)

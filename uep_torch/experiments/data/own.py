@@ -1,9 +1,11 @@
-"""The data of a user's task, and the sample by which a run knows it."""
+"""The data of a user's task, and the checksum by which a run knows it."""
 
 from __future__ import annotations
 
 import functools
+import pickle
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,86 +13,86 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from ..._support.nested import leaves
+from ..._support.generators import generators_kept, seed_all
+from ..._support.progress import if_slow
 from ..errors import UserError
-from ..tasks import TASKS, blaming, fault, seed_all
-from .base import Dataset
-from .split import Examples, Split
+from ..tasks import TASKS, blaming, fault
+from .base import UNCHECKED, Dataset
 
-#: The sample has this many places in each set. In training data, each has a neighbour up to `NEAR` away.
-PLACES, NEAR = 128, 8
-_GOLDEN = (5**0.5 - 1) / 2
+#: This many examples of each set are read a second time, and once more by each run.
+_READ_AGAIN = 32
 
 
 def load(task: str) -> Dataset:
-    """What a sample tells of the data. Each run makes the sets anew, since they may have state."""
-    train, test = _sets(task)
-    places = _places(len(train))
-    places = sorted({*places, *(min(at + 1 + n % NEAR, len(train) - 1) for n, at in enumerate(places))})
-    first, again = (_read(task, train, places) + _read(task, test, _places(len(test))) for _ in range(2))
-    # What differs between two readings is drawn by a generator of the data's own, and has no checksum.
-    sums = [[_checksum([each[part] for each in reading]) for reading in (first, again)] for part in (0, 1)]
-    checksum = _checksum([len(test), *(one for one, other in sums if one == other)])
-    targets = [each.targets for each in first[: len(places)]]
-    are_numbers = len(targets) == len(places) and all(
-        isinstance(each, Tensor) and each.numel() == 1 for each in targets
-    )
+    """The lengths and the checksum of the data. Each run makes the sets anew, since they may have state."""
+    sets = _sets(task)
+    first = _checksum(task, sets, _READ_AGAIN)
+    is_checked = first != UNCHECKED and first == _checksum(task, sets, _READ_AGAIN)
     return Dataset(
         task,
-        range(len(train)),
-        range(len(test)),
-        len(train),
-        anew=functools.partial(_sets, task),
-        checksum=f"checksum {checksum:08x}",
-        targets={at: each.real.item() for at, each in zip(places, targets, strict=True)}
-        if are_numbers
-        else None,
+        range(len(sets[0])),
+        range(len(sets[1])),
+        len(sets[0]),
+        anew=functools.partial(_same_sets, task, first if is_checked else None),
+        checksum=_checksum(task, sets) if is_checked else UNCHECKED,
     )
 
 
-def _places(count: int) -> list[int]:
-    """Indices that are spread evenly but have no period, which the data might share."""
-    return list(range(count)) if count <= PLACES else [int(n * _GOLDEN % 1 * count) for n in range(PLACES)]
-
-
-def _read(task: str, source: Any, places: list[int]) -> list[Examples]:
-    split = Split(task, source, range(len(source)), "cpu")
-    with torch.random.fork_rng([]):
-        seed_all(0)
-        try:
-            return [split.batch(range(at, at + 1)) for at in places]
-        except UserError:  # it may need larger batches; if it is broken, the first whole batch says so
-            return []
-
-
-def _checksum(values: Any) -> int:
-    """Numbers are rounded first, since their last bits differ between CPUs. Unknown objects are left out."""
-    found = 0
-    for leaf in leaves(values):
-        if isinstance(leaf, float) or (
-            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
-        ):
-            leaf = torch.tensor(np.array(leaf, dtype=complex if np.iscomplexobj(leaf) else float))
-        if isinstance(leaf, Tensor):
-            for part in leaf.unbind() if leaf.is_nested else [leaf]:
-                found = zlib.crc32(_rounded(part.detach().cpu()).numpy().tobytes(), found)
-        elif isinstance(leaf, str | bytes | int):
-            found = zlib.crc32(repr(leaf).encode(), found)
-    return found
-
-
-def _rounded(tensor: Tensor) -> Tensor:
-    if tensor.layout is not torch.strided:
-        entries = tensor.to_sparse().coalesce()
-        return torch.cat(
-            [entries.indices().flatten().double(), _rounded(entries.values()).flatten().double()]
+def _same_sets(task: str, first: str | None) -> tuple[Any, Any]:
+    sets = _sets(task)
+    if first and first != _checksum(task, sets, _READ_AGAIN):
+        raise UserError(
+            f"the data of {task} is not what this command first read. If you have changed it, run the "
+            "command again. Otherwise have data() draw from the global generators, or seed its own"
         )
-    tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    return tensor.bfloat16().float() if tensor.is_floating_point() else tensor
+    return sets
+
+
+def _checksum(task: str, sets: Iterable[Any], most: int | None = None) -> str:
+    """That of the sets' lengths and their examples, or of the first `most` of each."""
+    summer = _Summer()
+    with generators_kept():
+        for source in sets:
+            seed_all(0)  # so that random transforms draw the same at each reading
+            summer.dump(len(source))
+            for at in if_slow(range(len(source))[:most], "reading the data for its checksum"):
+                with blaming(task, "data", "returned a data set that raised"):
+                    example = source[at]
+                try:
+                    summer.dump(example)
+                except Exception:  # a class's own pickling may raise anything
+                    return UNCHECKED
+    return f"checksum {summer.total:08x}"
+
+
+class _Summer(pickle.Pickler):
+    """Sums all that pickling would write of a value, with each tensor as its values alone."""
+
+    def __init__(self) -> None:
+        super().__init__(self, 4)
+        self.total, self.fast = 0, True  # with no memo, equal values give equal bytes
+
+    def write(self, some: Any) -> None:
+        self.total = zlib.crc32(some, self.total)
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return value.dtype.str, value.shape, zlib.crc32(value.tobytes())
+        if isinstance(value, set | frozenset):  # their order differs between processes
+            return sorted(map(repr, value))
+        if not isinstance(value, Tensor):
+            return None
+        if value.is_nested:
+            return value.unbind()
+        if value.layout is not torch.strided:
+            entries = value.to_sparse().coalesce()
+            return tuple(value.shape), entries.indices(), entries.values()
+        array = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+        return self.persistent_id(array)
 
 
 def _sets(task: str) -> tuple[Any, Any]:
-    with blaming(task, "data"), torch.random.fork_rng([]):
+    with blaming(task, "data"), generators_kept():
         seed_all(0)
         found = TASKS[task].data()  # type: ignore[misc]
     if not (isinstance(found, tuple | list) and len(found) == 2):

@@ -24,7 +24,7 @@ from .costs import Costs, measure_costs
 from .curves import Curve, default_deadlines, measure_curves
 
 #: Of the CSV, which repeats it in every row.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The most reply counts in a curve. With more workers than this, some counts are left out.
 _MOST_COUNTS = 41
 #: The loss axis is linear up to here, so that it can show zero, and logarithmic above.
@@ -61,7 +61,7 @@ def run(
         matrices: A and B, or None for the weights of the examples at the level of a step.
         labels: What the user calls each contender, if anything.
         swept: The settings that were given several values.
-        about: What the matrices are, for the picture's title.
+        about: What the matrices are, for the picture's title and the CSV.
     """
     named, titles = _distinct(contenders, labels, swept)
     short, common = report.legend_labels(
@@ -97,13 +97,14 @@ def run(
     )
     names = [title or "-".join(words.values()) for title, (words, _) in zip(titles, named, strict=True)]
     rows = [row for name, result in zip(names, results, strict=True) for row in _rows(name, result, trials)]
-    if moved := report.save_results({output.table("loss"): rows}, {output.picture("loss"): figure}):
-        print(moved)
+    rows = [{**row, "matrices": about} for row in rows]
+    report.save_results({output.table("loss"): rows}, {output.picture("loss"): figure})
     if any(r.curves[1].closed_form is not None and c.server.coder.part_count > 1 and c.partition == "cxr"
            for r, c in zip(results, configs, strict=True)):  # fmt: skip
         print("The closed forms for cxr take the blocks as uncorrelated, so they may miss the points.")
     notices = (
-        clocks.notice({each.label: each.settings for each in results}),
+        (problem := clocks.difference({each.label: each.settings for each in results}))
+        and f"The deadlines cannot be compared, since {problem}",
         matrices and _hidden_rounding(results),
     )
     for notice in filter(None, notices):

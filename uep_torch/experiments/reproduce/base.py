@@ -84,7 +84,6 @@ def publish(
         ]
         if len(found := curve.gaps()):
             gaps.append({**which, "points": len(found), "mean gap": found.mean(), "largest gap": found.max()})
-    report.save(figure, options.picture(name))
-    report.write_csv(options.out / f"{name}.csv", rows)
-    report.write_csv(options.out / f"{name}-gaps.csv", gaps)
+    tables = {options.out / f"{name}.csv": rows, options.out / f"{name}-gaps.csv": gaps}
+    report.save_results(tables, {options.picture(name): figure})
     return gaps

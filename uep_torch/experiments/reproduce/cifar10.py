@@ -12,7 +12,8 @@ from .. import data
 from ..errors import UserError
 from ..report import Record
 from ..settings import Settings
-from ..sweeps.parallel import folder_of, placed, run_all
+from ..sweeps.parallel import placed, run_all
+from ..training.run_folder import RunFolder
 from . import published_rule
 from .base import FigureOptions, PaperCurve, publish
 from .points import paper_points
@@ -48,7 +49,7 @@ def curves(options: FigureOptions) -> list[Record]:
         warmup = base.replace(scheme="exact", warmup_accuracy=WARMUP_ACCURACY, **length)
     folder = options.out / "runs" / "cifar10"
     run_all([warmup := placed(warmup, folder / "warmup")], 1, "CIFAR-10 warm-up")
-    if not (end := (folder_of(warmup).read_summary() or {})["warmup_end"]):
+    if not (end := (RunFolder.of(warmup).read_summary() or {})["warmup_end"]):
         raise UserError(
             f"the warm-up in {warmup.run_dir} never passed {WARMUP_ACCURACY}; check that this is CIFAR-10"
         )
@@ -57,11 +58,11 @@ def curves(options: FigureOptions) -> list[Record]:
         for curve, values in RUNS.items()
     }
     wanted = [run for curve, run in runs.items() if curve in (options.schemes or RUNS)]
-    run_all(wanted, options.jobs, "CIFAR-10 runs", published_rule.run)
+    run_all(wanted, options.jobs, "CIFAR-10 runs")
     found = [
         each
         for curve, run in runs.items()
-        if folder_of(run).read_summary()
+        if RunFolder.of(run).read_summary()
         for each in _curves_of(curve, run, base.warmup_epochs - end)
     ]
     note = f"Data: {dataset.name}. Our warm-up ended at epoch {end}, drawn as epoch {base.warmup_epochs}."
@@ -70,7 +71,7 @@ def curves(options: FigureOptions) -> list[Record]:
 
 def _curves_of(curve: str, run: Settings, shift: int) -> list[PaperCurve]:
     rows, name = (
-        folder_of(run).read_rows(),
+        RunFolder.of(run).read_rows(),
         published_rule.label(curve) + (", rescaled" if run.rescale else ""),
     )
     epochs = itertools.groupby(rows, lambda row: row["epoch"] + shift)

@@ -10,7 +10,8 @@ from .. import data, report
 from ..errors import UserError
 from ..report import Record
 from ..settings import Settings
-from ..sweeps.parallel import folder_of, placed, run_all
+from ..sweeps.parallel import placed, run_all
+from ..training.run_folder import RunFolder
 from . import published_rule
 from .base import FigureOptions, PaperCurve, publish
 from .points import paper_points
@@ -49,7 +50,7 @@ def _mean_curves(options: FigureOptions) -> dict[tuple[str, float, str], np.ndar
         seeds = range(1 if options.quick else options.seeds)
         cells[partition, tmax, curve] = [placed(settings.replace(seed=s), folder / f"seed{s}") for s in seeds]
     by_seed = itertools.chain(*zip(*cells.values(), strict=True))
-    run_all(list(by_seed), options.jobs, "MNIST runs", published_rule.run)
+    run_all(list(by_seed), options.jobs, "MNIST runs")
     means = {
         runs: report.smooth(_accuracies(runs).mean(0), SMOOTHING, centred=True)
         for runs in set(map(tuple, cells.values()))
@@ -58,10 +59,10 @@ def _mean_curves(options: FigureOptions) -> dict[tuple[str, float, str], np.ndar
 
 
 def _accuracies(runs: tuple[Settings, ...]) -> np.ndarray:
-    for folder in map(folder_of, runs):
+    for folder in map(RunFolder.of, runs):
         if (folder.read_summary() or {})["status"] == "diverged":
             raise UserError(f"{folder.path} diverged, so its curve cannot be drawn; report this as a bug")
-    return np.array([[row["train_accuracy"] for row in folder_of(run).read_rows()] for run in runs])
+    return np.array([[row["train_accuracy"] for row in RunFolder.of(run).read_rows()] for run in runs])
 
 
 def curves(options: FigureOptions) -> list[Record]:

@@ -12,8 +12,6 @@ from ...coding.block_code import BlockPlan
 from ...coding.decoder import System
 from ...coding.schemes.repetition import Repetition
 from ...registry import SCHEMES
-from ..settings import Settings
-from ..sweeps.parallel import run_one
 
 NAME = "repetition-published"
 #: The paper's name for each curve, and the scheme that makes it.
@@ -45,8 +43,3 @@ def registered() -> Iterator[None]:
     finally:
         if outermost:
             del SCHEMES[NAME]
-
-
-def run(settings: Settings) -> None:
-    with registered():
-        run_one(settings)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import statistics
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -63,8 +65,10 @@ def table(options: FigureOptions) -> list[Record]:
             f"{kind} {layer}: {sparsity:.2%} zero" + (f" (paper {paper:.2%})" if paper else ""), size="medium"
         )
         panel.locator_params(axis="x", nbins=4)
-    report.save(figure, options.picture("sparsity"))
-    report.write_csv(options.out / "sparsity.csv", records)
     gaps: list[Record] = [dict(itertools.islice(each.items(), 6)) for each in records if each["paper"]]
-    report.write_csv(options.out / "sparsity-gaps.csv", gaps)
+    tables: dict[Path, Sequence[Record]] = {
+        options.out / "sparsity.csv": records,
+        options.out / "sparsity-gaps.csv": gaps,
+    }
+    report.save_results(tables, {options.picture("sparsity"): figure})
     return gaps

@@ -1,4 +1,4 @@
-"""Noticing contenders to which the same task would take different times."""
+"""Noticing contenders whose simulated times cannot be compared."""
 
 from __future__ import annotations
 
@@ -7,26 +7,38 @@ from collections.abc import Mapping
 from ..settings import STEP_LEVEL, Settings
 
 
-def notice(contenders: Mapping[str, Settings]) -> str | None:
-    """A warning, if gradient codes are compared on different clocks. The paper's own comparison has them."""
-    groups: dict[object, dict[tuple[str, ...], str]] = {}
-    servers = {title: run.config().server for title, run in contenders.items()}
-    if not any(
-        run.level == STEP_LEVEL or servers[title].coder.weighs_on_host for title, run in contenders.items()
-    ):
+def why_no_times(contenders: Mapping[str, Settings]) -> str | None:
+    return (problem := difference(contenders)) and f"No times are shown, since {problem}"
+
+
+def difference(contenders: Mapping[str, Settings]) -> str | None:
+    """Words on why they have no common clock, with the flags that give them one; or None if they have.
+
+    Among the paper's codes, Ω = K / W gives each the same total speed, so those are on one clock. A gradient
+    code has another unit of work, and so has every scheme at the level of a step.
+    """
+    waiting = {title: run for title, run in contenders.items() if run.waits}
+    servers = {title: run.config().server for title, run in waiting.items()}
+    levels = {run.level for run in waiting.values()}
+    if len(levels) > 1:
+        return "the levels' tasks differ in size and number. Give one --level."
+    if STEP_LEVEL not in levels and not any(server.coder.weighs_on_host for server in servers.values()):
         return None
-    for title, run in contenders.items():
+    groups: dict[object, dict[tuple[str, ...], str]] = {}
+    for title, run in waiting.items():
         if (server := servers[title]).coder.workers:
             # A task's time is a draw times the first of these, plus the second times its share of the batch.
             fixed = run.overhead if run.charge_work else 1
             terms = fixed, (1 - fixed) * server.coder.settings.blocks
             clock = tuple(f"{each / server.waiting.arrivals.omega:.9g}" for each in terms)
-            chosen = run.level, run.latency, run.omega, run.charge_work, run.overhead
-            groups.setdefault(chosen, {}).setdefault(clock, title)
+            groups.setdefault((run.latency, run.omega, run.charge_work, run.overhead), {}).setdefault(
+                clock, title
+            )
     for first, second, *_ in (list(clocks.values()) for clocks in groups.values() if len(clocks) > 1):
-        return (
-            f"Warning: equal work takes {first} and {second} different times, since their units of work or "
-            "their omega differ. For one clock, give all the same --workers, and --class-sizes that add up "
-            "to it."
+        flags = (
+            "the same --workers, and --class-sizes that add up to it"
+            if waiting[first].charge_work
+            else "--omega 1"
         )
+        return f"equal work takes {first} and {second} different times. For one clock, give all {flags}."
     return None

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...tasks import OWN_TASKS
 from .. import naming
+from ..errors import UserError
 from ..settings import STEP_LEVEL, Settings
+from ..training.run_folder import RunFolder
 from . import combinations
 from .combinations import Axes
-from .parallel import folder_of, placed
+from .parallel import placed
 
 _LOSSLESS: dict[str, Any] = {
     "tmax": math.inf,
@@ -71,6 +75,9 @@ def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) 
             spoken = naming.spoken(settings, words)
             rest = [spoken[key] for key in swept if key in words and key not in BASELINES[baseline]]
             found[name] = Cell(", ".join([baseline, *rest]), cell.runs, {})
+    for title, count in collections.Counter(cell.title for cell in found.values()).items():
+        if count > 1:
+            raise UserError(f"two contenders would both be called {title}; choose another label")
     return list(found.values())
 
 
@@ -91,10 +98,14 @@ def _placed(settings: Settings, folder: Path, swept: Collection[str]) -> Setting
     usual, old = placed(settings, folder / seed), placed(settings, folder.with_name(settings.label()) / seed)
 
     def changes(run: Settings) -> set[str] | None:
-        return set(folder_of(run).changes(run)) if folder_of(run).config.exists() else None
+        return set(RunFolder.of(run).changes(run)) if RunFolder.of(run).config.exists() else None
 
     if changes(usual) is None:
-        is_there = changes(old) == set() and not ("epochs" in swept and folder_of(old).is_extended_by(old))
-        return old if is_there and not folder_of(old).has_other_data(old) else usual
+        is_there = changes(old) == set() and not ("epochs" in swept and RunFolder.of(old).is_extended_by(old))
+        return old if is_there and not RunFolder.of(old).has_other_data(old) else usual
+    if (
+        settings.task in OWN_TASKS and RunFolder.of(usual).version < 6
+    ):  # whatever its `shuffle`, it is refused
+        return usual
     taken = (changes(usual) or set()) - naming.NAMED_IF_SWEPT - {"latency"}
     return placed(settings, folder.with_name(f"{folder.name}-2") / seed) if taken else usual

@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 
 from ..._support.checks import is_number
 from .. import naming, report
+from ..data.base import SAMPLE
 from ..errors import UserError
 from ..report import Record
 from ..training.run_folder import Row
 from .grid import Cell
-from .tables import held_out, sound, values_of
+from .tables import Measure, sound, values_of
 
 SMOOTHING = 50
 _LARGEST = 1e100
@@ -25,18 +26,22 @@ _LARGEST = 1e100
 def plot(
     cells: Sequence[Cell],
     logs: Sequence[list[list[Row]]],
-    what: str = "accuracy",
+    measure: Measure,
     diverged: Sequence[list[bool]] = (),
+    dataset: str = "",
+    why_no_times: str | None = None,
 ) -> Figure:
     """The accuracy or the loss against steps and against simulated time, from each cell's rows by seed.
 
     Args:
         diverged: Which of each cell's seeds did. They are left out, unless all did.
+        why_no_times: If given, both panels are against steps.
     """
+    what, x = measure.what, "step" if why_no_times else "simulated_time"
     figure, (by_step, by_time) = report.panels(2, 2)
     figure.set_size_inches(10, 5)
     by_step.set(xlabel="step", ylabel=f"training {what}, last {SMOOTHING} steps")
-    by_time.set(xlabel="simulated time", ylabel=held_out(cells[0].first, what).replace("_", " "))
+    by_time.set(xlabel=x.replace("_", " "), ylabel=f"{measure.split} {what}")
     labels, common = _labels(cells)
     styles = report.styles([cell.first.scheme for cell in cells])
     for cell, by_seed, label, style, lost in itertools.zip_longest(cells, logs, labels, styles, diverged):
@@ -44,20 +49,32 @@ def plot(
             label += f" ({sum(lost)} of {len(lost)} seeds diverged)"
             by_seed = [rows for rows, is_lost in zip(by_seed, lost, strict=True) if not is_lost] or by_seed
         _draw(by_step, [_curve(rows, "step", f"train_{what}", SMOOTHING) for rows in by_seed], style, label)
-        tested = [_curve(rows, "simulated_time", held_out(cell.first, what)) for rows in by_seed]
-        if cell.first.waits:
+        tested = [_curve(rows, x, measure.column) for rows in _evaluated_alike(by_seed, measure.column)]
+        if cell.first.waits or why_no_times:
             _draw(by_time, tested, style)
         elif last := [curve[-1, 1] for curve in tested if len(curve)]:
             by_time.axhline(np.mean(last), color=style["color"], linestyle=style["linestyle"], lw=1)
-    if not all(cell.first.waits for cell in cells):
+    if not (why_no_times or all(cell.first.waits for cell in cells)):
         note = f"Horizontal line: the final {what} of exact, which has\nno workers and so no simulated time"
         by_time.set_title(note, fontsize="small")
-    if 0 < by_time.dataLim.x1 < math.inf and any(cell.first.waits for cell in cells):
+    if not why_no_times and 0 < by_time.dataLim.x1 < math.inf and any(cell.first.waits for cell in cells):
         report.log_time(by_time)
     seeds = max(map(len, logs))
     spread = f"Means of {seeds} seeds; bands are ± one standard deviation." if seeds > 1 else "One seed."
-    report.set_title(figure, spread, common and f"Common settings: {common}")
+    report.set_title(
+        figure, spread + _of_data(dataset), common and f"Common settings: {common}", why_no_times or ""
+    )
     return figure
+
+
+def _of_data(dataset: str) -> str:
+    return " On the built-in sample of MNIST." * (dataset == SAMPLE)
+
+
+def _evaluated_alike(by_seed: list[list[Row]], column: str) -> list[list[Row]]:
+    """The rows of the steps at which every seed that ran that far was evaluated."""
+    skipped = {row["step"] for rows in by_seed for row in rows if column not in row}
+    return [[row for row in rows if row["step"] not in skipped] for rows in by_seed]
 
 
 def _labels(cells: Sequence[Cell]) -> tuple[list[str], str]:
@@ -102,11 +119,13 @@ def require_swept_number(cells: Sequence[Cell], name: str) -> None:
         )
 
 
-def plot_against(cells: Sequence[Cell], records: Sequence[list[Record]], what: str, name: str) -> Figure:
+def plot_against(
+    cells: Sequence[Cell], records: Sequence[list[Record]], measure: Measure, name: str
+) -> Figure:
     """The final accuracy or loss against a setting. Cells that differ in nothing else make one line."""
     lines: dict[str, list[tuple[Cell, Any, list[float]]]] = {}
     for cell, seeds in zip(cells, records, strict=True):
-        x, column = values_of(cell.first).get(name), held_out(cell.first, what)
+        x, column = values_of(cell.first).get(name), measure.column
         # Which of the other settings are ignored may depend on this one, so all of them count.
         others = {**values_of(cell.first, ignored=True), name: _is_finite(x) or x}
         label = cell.is_labelled and _without(cell, name, _is_finite(x)).title
@@ -123,11 +142,13 @@ def plot_against(cells: Sequence[Cell], records: Sequence[list[Record]], what: s
             axes.errorbar(x, means, [each or 0 for each in deviations], label=label, capsize=2, **style)
         elif points:  # it ignores the setting, or has no finite value of it
             axes.axhline(points[0][1], label=label, color=style["color"], linestyle=style["linestyle"], lw=1)
-    axes.set(xlabel=naming.in_words(name), ylabel=f"final {held_out(cells[0].first, what).replace('_', ' ')}")
+    axes.set(xlabel=naming.in_words(name), ylabel=f"final {measure.split} {measure.what}")
     if 0 < 10 * axes.dataLim.x0 <= axes.dataLim.x1:
         report.log_time(axes)
     report.set_title(
-        figure, "Means over the seeds, ± one standard deviation.", common and f"Common settings: {common}"
+        figure,
+        "Means over the seeds, ± one standard deviation." + _of_data(records[0][0]["dataset"]),
+        common and f"Common settings: {common}",
     )
     return figure
 

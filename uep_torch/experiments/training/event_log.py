@@ -17,6 +17,9 @@ from pathlib import Path
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.api_pb2 import STATUS_FAILURE
+from tensorboard.plugins.hparams.metadata import NULL_TENSOR, SESSION_END_INFO_TAG, create_summary_metadata
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import text
@@ -36,6 +39,9 @@ _HELD_OUT = ("test", "validation")
 #: TensorBoard's steps are integers, and its web page represents them exactly only up to this one.
 _LAST_STEP = 2**53
 _LARGEST = 1e308
+_NOT_SHOWN = {
+    name for name, each in settings_file.FIELDS.items() if each.metadata["kind"] in ("path", "options")
+}
 
 
 class EventLog:
@@ -63,8 +69,8 @@ class EventLog:
         # HParams cannot sort numbers beside text, and cannot hold inf. So an unset value is left out.
         shown = {
             name: min(value, _LARGEST) if isinstance(value, int | float) else str(value)
-            for name, value in values.items()
-            if value is not None and settings_file.FIELDS[name].metadata["kind"] != "path"
+            for name, value in {**values, **settings_file.options_by_column(settings)}.items()
+            if value is not None and name not in _NOT_SHOWN
         }
         # HParams averages the runs that share an id, so it holds the whole path.
         place = folder.resolve()
@@ -117,6 +123,14 @@ class EventLog:
         if new := [value for value in values if self.to_skip[value.tag] < 0]:
             event = Event(wall_time=time.time(), step=step, summary=Summary(value=new))
             self.writer.write(event.SerializeToString())
+
+    def write_failure(self) -> None:
+        """Give the run the status "failure" in the HParams tab."""
+        ending = HParamsPluginData(
+            session_end_info=SessionEndInfo(status=STATUS_FAILURE, end_time_secs=time.time())
+        )
+        about = create_summary_metadata(ending)
+        self._add([Summary.Value(tag=SESSION_END_INFO_TAG, metadata=about, tensor=NULL_TENSOR)], 0)
 
     def close(self) -> None:
         self.writer.close()

@@ -1,8 +1,9 @@
-"""What a run reads before it starts: its data, its latency and its warm start."""
+"""What a run reads before it starts: its code, its data, its latency and its warm start."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,14 @@ from typing import Any
 from ..._support.checks import missing_device
 from ...config import UEPConfig
 from ...latency.specs import describe_latency
-from ...registry import BUILT_IN_SINCE
-from .. import data, naming, plugins, stored
+from .. import data, naming, plugins, stored, user_code
+from ..data.base import UNCHECKED
 from ..errors import UserError
 from ..settings import CLUSTER, Settings
 from .low_recovery import low_recovery_warning
-from .progress import Status
 from .run_folder import RunFolder
+
+_NO_FILE = "no file"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,47 +36,31 @@ class Inputs:
     fingerprint: dict[str, Any]
 
     @classmethod
-    def read(cls, settings: Settings) -> Inputs:
+    def read(cls, settings: Settings, dataset: data.Dataset | None = None) -> Inputs:
         check_devices(settings)
-        dataset, config = data.load(settings.task, settings.data_dir, settings.offline), settings.config()
+        config = settings.config()
+        dataset = dataset or data.load(settings.task, settings.data_dir, settings.offline)
         fingerprint = {
             "dataset": dataset.name,
             "images": len(dataset.train),
             "latency": repr(config.latency),
+            "plugins": _plugins_of(settings),
         }
-        if code := plugins.checksum(settings.scheme) or plugins.checksum(settings.last_weight_scheme):
-            fingerprint["plugin"] = code
-        elif BUILT_IN_SINCE.keys() & {
-            settings.scheme,
-            settings.last_weight_scheme,
-        }:  # a plugin may replace it
-            fingerprint["plugin"] = "none"
-        if file := plugins.task_files.get(settings.task):
-            fingerprint["task_file"] = plugins.checksum_of(file)
-        if files := plugins.files_of_policy(settings.policy):
-            fingerprint["policy_file"] = plugins.checksum_of(*files)
         if dataset.checksum:
             fingerprint["data"] = dataset.checksum
         warm_start = Path(settings.warm_start) if settings.warm_start else None
         if warm_start and warm_start.is_dir():
             warm_start = RunFolder(warm_start).warmup
         if warm_start and warm_start.is_file():
-            fingerprint["warm_start"] = plugins.checksum_of(warm_start)
+            fingerprint["warm_start"] = f"checksum {zlib.crc32(warm_start.read_bytes()):08x}"
         return cls(
             settings=settings, dataset=dataset, config=config, warm_start=warm_start, fingerprint=fingerprint
         )
 
     def notices(self) -> list[str]:
         """What the user must be told before the run."""
-        settings, notices = self.settings, [self.dataset.notice]
-        if settings.waits and settings.epochs <= settings.warmup_epochs:
-            notices.append(
-                f"Every epoch is exact, and {settings.scheme!r} is never used: the warm-up counts as "
-                f"{settings.warmup_epochs} epochs. Add --warmup-epochs 0, or more --epochs."
-            )
-        if settings.waits:
-            notices += self._notices_on_waiting()
-        return list(filter(None, notices))
+        waiting = self._notices_on_waiting() if self.settings.waits else ()
+        return list(filter(None, [self.dataset.notice, *waiting]))
 
     def _notices_on_waiting(self) -> Iterator[str | None]:
         settings, name = self.settings, naming.run_name(self.settings)
@@ -93,44 +79,55 @@ class Inputs:
                 f"Add --last-weight-scheme same to give it {settings.scheme}."
             )
 
-    def relevant_fingerprint(self, folder: RunFolder) -> dict[str, Any]:
-        """The part of the fingerprint that has an effect on the run in this folder."""
-        ignored = naming.ignored(self.settings)
-        if stored.counts_more_failures(self.settings, folder.version):
-            ignored.add("latency")
-        return {name: value for name, value in self.fingerprint.items() if name not in ignored}
+    def why_unchecked(self, saved: Mapping[str, Any]) -> str | None:
+        """Why nothing can show that a run which was made from the `saved` inputs is still right."""
+        if any(_NO_FILE in each.get("plugins", "") for each in (saved, self.fingerprint)):
+            return "code that is not in a --plugin file cannot be checked for changes"
+        if UNCHECKED in (saved.get("data"), self.dataset.checksum):
+            return (
+                "the task's data cannot be checked for changes: some examples differ on a second reading, or "
+                "cannot be pickled"
+            )
+        return None
 
-    def summary_in(self, folder: RunFolder) -> dict[str, Any] | None:
-        """The summary of the folder's run if it has ended, provided that it was made from these inputs."""
-        if summary := folder.read_summary():
-            require_same(summary, self.relevant_fingerprint(folder), folder.path)
-            if summary["status"] == Status.FINISHED and folder.is_extended_by(self.settings):
-                return None
-        return summary
+    def is_older_plugins_run(self, folder: RunFolder) -> bool:
+        """Whether the folder's run uses a user's code, and was begun before all of that was recorded."""
+        return folder.version < 6 and bool(self.fingerprint["plugins"])
+
+    def require_same(self, saved: Mapping[str, Any], folder: RunFolder) -> None:
+        """Refuse the folder's run if it was made from other inputs, as far as that can be told."""
+        saved, path = stored.comparable(saved, self.settings, self.fingerprint, folder.version), folder.path
+        for name, now in self.fingerprint.items():
+            if name in naming.ignored(self.settings) or (then := saved.get(name, now)) == now:
+                continue
+            if name == "data" and UNCHECKED not in (then, now):
+                raise UserError(
+                    f"the task's data has changed since {path} was made; restore it, or use another folder"
+                )
+            if name != "data":
+                raise UserError(
+                    f"{path} was made with {name} {then or 'none'}, but this run has {now or 'none'}; use "
+                    "the same input, or another folder"
+                    + ". If the file's header names a unit that did not count then, add ,unit=s"
+                    * (name == "latency")
+                )
+
+    def require_same_code(self, saved: Mapping[str, Any], folder: RunFolder) -> None:
+        """Refuse to go on with the folder's run in this process, if one of its modules has changed."""
+        if file := user_code.changed(saved.get("code", {}), in_this_process=True):
+            raise UserError(
+                f"{file} has changed since {folder.path} was made. Restore it, or delete that folder to run "
+                "it anew, or use another folder"
+            )
 
 
-def require_same(saved: dict[str, Any], fingerprint: dict[str, Any], path: Path) -> None:
-    """Refuse what is stored at `path` if it was made from other inputs."""
-    if stored.is_same_dataset(saved.get("dataset"), fingerprint["dataset"]):
-        saved = {**saved, "dataset": fingerprint["dataset"]}
-    name = next((name for name, value in fingerprint.items() if saved.get(name, value) != value), None)
-    if name == "data":
-        raise UserError(
-            f"the task's data has changed since {path} was made; restore it, or use another folder"
-        )
-    if name and name.endswith("_file"):
-        raise UserError(
-            f"the {name.removesuffix('_file')}'s code has changed since {path} was made ({name} "
-            f"{saved[name]}, and now {fingerprint[name]}). Delete that run's folder to run it anew, or use "
-            "another folder"
-        )
-    if name:
-        raise UserError(
-            f"{path} was made with {name} {saved[name]}, but this run has {fingerprint[name]}; "
-            "use the same input, or another folder"
-            + ". If the file's header names a unit that did not count then, add ,unit=s"
-            * (name == "latency")
-        )
+def _plugins_of(settings: Settings) -> str:
+    """Words on where the run's task, schemes and policy were registered, if they are a user's."""
+    used = [("task", settings.task), ("scheme", settings.scheme), ("scheme", settings.last_weight_scheme)]
+    files = {
+        key: plugins.file_of(*key) for key in (*used, ("policy", settings.policy)) if plugins.is_users(*key)
+    }
+    return ", ".join(f"{name} from {file.name if file else _NO_FILE}" for (_, name), file in files.items())
 
 
 def check_devices(settings: Settings) -> None:

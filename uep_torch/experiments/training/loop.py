@@ -5,124 +5,165 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 from tqdm import tqdm
 
-from ...config import UEPConfig
-from ...nn.policy import PolicyError
+from ..._support.nested import tensors_in
+from ..data import Dataset
 from ..errors import UserError
 from ..settings import Settings
+from ..stored import FORMAT_VERSION, is_same_dataset
 from . import true_error
+from .checkpoints import load_checkpoint
 from .cluster import backend_for
-from .event_log import EventLog
-from .inputs import Inputs, require_same
+from .evaluations import Race
+from .inputs import Inputs
+from .journal import Journal
+from .pitfalls import require_scheme_is_used
 from .progress import LAST_STEPS, Progress, Status
-from .run_folder import Row, RunFolder, load_checkpoint, mean_of, plain_state, save_checkpoint
+from .run_folder import FolderTakenError, Row, RunFolder, mean_of
 from .trainer import Diverged, Trainer
 
 _BAR: dict[str, Any] = {"total": 1, "delay": 0.5, "unit": "step", "mininterval": 0.5, "dynamic_ncols": True}
 
 
-def train(settings: Settings, folder: RunFolder, *, verbose: bool = False) -> dict[str, Any]:
-    """Run or resume a training run, and return its summary. `verbose` shows notices and progress."""
-    # Everything is checked before the folder is made, so that a mistake leaves nothing behind.
+def train(
+    settings: Settings,
+    folder: RunFolder,
+    *,
+    verbose: bool = False,
+    dataset: Dataset | None = None,
+    targets: Sequence[float] = (),
+) -> dict[str, Any]:
+    """Run or resume a training run, and return its summary.
+
+    Args:
+        verbose: Show notices and progress.
+        dataset: The task's data, if it has been read already.
+        targets: Until the run has reached these accuracies or losses, it is evaluated often.
+    """
+    # Everything is checked before the folder is made or changed, so that a mistake leaves it as it was.
     folder.check_usable(settings)
-    inputs = Inputs.read(settings)
-    if verbose and (warning := folder.notice(settings)):
-        print(warning)
-    if summary := inputs.summary_in(folder):
-        return summary
-    for notice in inputs.notices() if verbose else ():
-        print(notice)
-    trainer = Trainer(settings, inputs.dataset)
-    for notice in trainer.notices if verbose else ():
-        print(notice)
-    progress = Progress() if folder.checkpoint.exists() else _start(trainer, inputs)
-
+    inputs = Inputs.read(settings, dataset)
     with contextlib.ExitStack() as stack:
+        if is_begun := folder.config.exists():
+            stack.enter_context(folder.claim(settings))
+        notices = _check_earlier_steps(inputs, folder)
+        for notice in filter(None, notices if folder.has_ended(settings) else [*inputs.notices(), *notices]):
+            if verbose:
+                print(notice)
+        if folder.has_ended(settings):
+            return folder.read_summary() or {}
+        trainer, progress, saved = _begin(inputs, folder)
+        for notice in trainer.corrections() if verbose else ():
+            print(f"Corrected since {folder.path} was begun: {notice}.")
         config = stack.enter_context(backend_for(settings, inputs.config))
-        stack.enter_context(folder.claim(settings))
-        if folder.checkpoint.exists():
-            progress = _restore(trainer, folder.checkpoint, inputs.relevant_fingerprint(folder), config)
-        folder.cut_rows(progress.metrics_size)
-        columns = {name: trainer.columns.get(name) for name in folder.read_columns() or trainer.columns}
-        events = stack.enter_context(contextlib.closing(EventLog(folder.path, settings, columns)))
-        events.write(folder.read_rows())
+        if not is_begun:
+            stack.enter_context(folder.claim(settings))
+            if folder.checkpoint.exists():
+                raise FolderTakenError(
+                    f"another process has just used {folder.path}; choose another --run-dir"
+                )
+        if any(saved.get("policies", {}).values()):  # in the warm-up there were none
+            trainer.use(config)
+            was_on_cpu = all(each.is_cpu for each in tensors_in(saved["model"]))
+            trainer.policies.load_state_dict(saved["policies"], settings.device if was_on_cpu else None)
+        journal = Journal(
+            folder, trainer, progress, inputs.fingerprint, saved.get("inputs", {}).get("code", {})
+        )
+        stack.callback(journal.close)
+        del saved
+        race = Race(trainer.evaluated, targets, journal.rows)
         bar = stack.enter_context(tqdm(initial=progress.step, disable=not verbose, **_BAR))
-
         while progress.has_more_to_do(settings):
             if progress.warmup_end is not None:
                 trainer.use(config)
             bar.total = progress.last_step(settings, trainer.epoch_steps)
             started = time.perf_counter()
-            rows, status = _run_epoch(trainer, progress, bar)
+            rows, status = _run_epoch(trainer, progress, bar, race)
             progress.seconds += time.perf_counter() - started
             progress.status, warmed = _close_epoch(trainer, progress, rows, status)
-            # Rows go first. If the checkpoint then fails, resuming cuts them back to the one before.
-            progress.metrics_size = folder.append_rows(list(columns), rows)
-            state = {
-                "model": trainer.model.state_dict(),
-                "optimizer": plain_state(trainer.optimizer.state_dict()),
-                "policies": trainer.policies.state_dict(),
-                "progress": progress.to_save(),
-                "inputs": inputs.fingerprint,
-            }
-            if progress.status is not Status.DIVERGED:  # otherwise keep the last good checkpoint
-                if warmed:
-                    save_checkpoint(folder.warmup, state)
-                save_checkpoint(folder.checkpoint, state)
-            events.write(rows)  # last, because an event cannot be removed again
-
-        folder.write_summary({**inputs.fingerprint, **_summarise(trainer, progress, folder.read_rows())})
+            race.add(rows[-1])
+            journal.add_epoch(rows, ends_warmup=warmed)
+        journal.finish(_summarise(trainer, progress, journal.rows))
     return folder.read_summary() or {}
 
 
-def _start(trainer: Trainer, inputs: Inputs) -> Progress:
-    settings = inputs.settings
-    if inputs.warm_start is None:
-        return Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0)
-    rates = [group["lr"] for group in trainer.optimizer.param_groups]
-    warm = _restore(trainer, inputs.warm_start, {"dataset": inputs.dataset.name})
-    for group in trainer.optimizer.param_groups:
-        group["lr"] = rates.pop(0)  # the warm-up may have had another rate
-    return Progress(epoch=warm.epoch, step=warm.step, first_step=warm.step, warmup_end=warm.epoch)
+def _check_earlier_steps(inputs: Inputs, folder: RunFolder) -> list[str | None]:
+    """Refuse a run that was made from other inputs. Otherwise return what the user must be told."""
+    if not (saved := folder.made_from()):
+        return []
+    inputs.require_same(saved, folder)
+    inputs.require_same_code(saved, folder)
+    if inputs.is_older_plugins_run(folder):
+        reason = "the release that began it did not record all of a plugin's code and data"
+    elif (reason := inputs.why_unchecked(saved) or "") and folder.has_ended(inputs.settings):
+        raise UserError(f"{folder.path} has finished, and is not reused, since {reason}. Use another folder")
+    taken = (
+        reason
+        and f"Taking your word that the code and the data of {folder.path} are unchanged, since {reason}."
+    )
+    return [folder.notice(inputs.settings), taken]
 
 
-def _restore(
-    trainer: Trainer, path: Path, fingerprint: dict[str, Any], config: UEPConfig | None = None
-) -> Progress:
-    """Load a checkpoint. Given the run's `config`, under which policies are built, it loads theirs too."""
-    saved = load_checkpoint(path, trainer.settings.device)
+def _begin(inputs: Inputs, folder: RunFolder) -> tuple[Trainer, Progress, dict[str, Any]]:
+    """The trainer at the run's checkpoint, its warm start or its first step; and the run's own checkpoint."""
+    settings, resumes = inputs.settings, folder.checkpoint.exists()
+    path = folder.checkpoint if resumes else inputs.warm_start
+    saved: dict[str, Any] = (
+        load_checkpoint(path, settings.device) if path else {"format_version": FORMAT_VERSION}
+    )
+    trainer = Trainer(settings, inputs.dataset, saved.get("begun_in", saved["format_version"]))
+    if not resumes:
+        require_scheme_is_used(settings, trainer.epoch_steps)
+    if path is None:
+        return (
+            trainer,
+            Progress(warmup_end=None if settings.warmup_epochs or settings.warmup_accuracy else 0),
+            {},
+        )
+    rates = [group["lr"] for group in trainer.learner.optimizer.param_groups]
     try:
-        require_same(saved["inputs"], fingerprint, path)
-        trainer.model.load_state_dict(saved["model"])
-        trainer.optimizer.load_state_dict(saved.get("optimizer"))
-        if config and any(saved.get("policies", {}).values()):  # in the warm-up there were none
-            trainer.use(config)
-            trainer.policies.load_state_dict(saved["policies"])
-        return Progress.from_saved(saved["progress"])
-    except PolicyError:
-        raise
+        if not is_same_dataset(
+            then := saved["inputs"].get("dataset", inputs.dataset.name), inputs.dataset.name
+        ):
+            raise UserError(
+                f"{path} was made with dataset {then}, but this run has {inputs.dataset.name}; use the same"
+            )
+        trainer.learner.load_state_dict(saved)
+        progress = Progress.from_saved(saved["progress"])
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError):
         raise UserError(
             f"{path} is not a checkpoint of this network; use one from a run of the same task"
         ) from None
+    if resumes:
+        return trainer, progress, saved
+    for group, rate in zip(trainer.learner.optimizer.param_groups, rates, strict=True):
+        group["lr"] = rate  # the warm-up may have had another
+    epoch, step = progress.epoch, progress.step
+    return trainer, Progress(epoch=epoch, step=step, first_step=step, warmup_end=epoch), {}
 
 
-def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Row], Status]:
-    """Train for an epoch, or until the run ends. Returns each step's row, and the final status."""
+def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> tuple[list[Row], Status]:
+    """Train for an epoch, or until the run ends. Returns each step's row, and the final status.
+
+    The race is given every row but the last, which may yet be evaluated.
+    """
     settings, rows, status = trainer.settings, list[Row](), Status.RUNNING
     progress.epoch += 1
     due = progress.next_evaluation(settings)
     for batch in trainer.batches(progress.epoch):
+        if rows:
+            race.add(rows[-1])
         try:
             row, waited = trainer.step(batch, progress.step)
         except Diverged:
             row, waited = {"train_loss": math.nan}, 0.0
-        if not rows:
-            trainer.policies.state_dict()  # it refuses now what the epoch's checkpoint could not hold
+        if not rows:  # these refuse now what the epoch's checkpoint could not hold
+            trainer.policies.state_dict()
+            trainer.learner.require_loadable()
         progress.simulated_time += waited
         row.update(step=progress.step, epoch=progress.epoch, simulated_time=progress.simulated_time)
         rows.append(row)
@@ -131,11 +172,10 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Ro
         if not math.isfinite(row["train_loss"]):
             return rows, Status.DIVERGED
         if progress.step == due:
-            status = _evaluate(trainer, row)
-            name = trainer.held_out_name
-            shown = row.get(f"{name}_accuracy", row.get(f"{name}_loss", math.nan))
-            bar.set_postfix({name if trainer.has_labels else f"{name} loss": f"{shown:.3f}"}, refresh=False)
-            due = progress.next_evaluation(settings)
+            status, due = _evaluate(trainer, row), progress.next_evaluation(settings)
+            bar.set_postfix({trainer.evaluated: f"{row.get(trainer.evaluated, math.nan):.3f}"}, refresh=False)
+        elif race.is_due and _evaluate(trainer, row) is Status.DIVERGED:  # it is no reason to stop early
+            status = Status.DIVERGED
         if status is not Status.RUNNING:
             return rows, status
         if progress.out_of_steps(settings):
@@ -144,16 +184,18 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm) -> tuple[list[Ro
 
 
 def _evaluate(trainer: Trainer, row: Row) -> Status:
-    """Add the held-out accuracy and loss to a row, and return what they mean for the run."""
+    """Add the held-out accuracy and loss to a row that lacks them, and return what they mean for the run."""
+    name, enough = trainer.held_out.name, trainer.settings.stop_accuracy
     try:
-        found = trainer.evaluate(trainer.held_out)
+        if trainer.evaluated not in row:
+            row.update(
+                {f"{name}_{what}": value for what, value in trainer.evaluate(trainer.held_out).items()}
+            )
     except Diverged:
         return Status.DIVERGED
-    row.update({f"{trainer.held_out_name}_{what}": value for what, value in found.items()})
-    if not math.isfinite(found["loss"]):
+    if not math.isfinite(row[f"{name}_loss"]):
         return Status.DIVERGED
-    target = trainer.settings.stop_accuracy
-    return Status.REACHED if target is not None and found["accuracy"] >= target else Status.RUNNING
+    return Status.REACHED if enough is not None and row[trainer.evaluated] >= enough else Status.RUNNING
 
 
 def _close_epoch(
@@ -161,7 +203,7 @@ def _close_epoch(
 ) -> tuple[Status, bool]:
     """The status after an epoch, and whether the warm-up ended with it."""
     settings = trainer.settings
-    if status is Status.DIVERGED or not trainer.is_finite():
+    if status is Status.DIVERGED or not trainer.learner.is_finite():
         return Status.DIVERGED, False
     accuracy = mean_of(rows, "train_accuracy") or 0.0
     warmed = len(rows) == trainer.epoch_steps and progress.ends_warmup(settings, accuracy)
@@ -171,8 +213,7 @@ def _close_epoch(
         status = Status.REACHED
     if status is Status.RUNNING and progress.epoch >= progress.last_epoch(settings):
         status = Status.FINISHED
-    due = warmed or status is not Status.RUNNING or not settings.eval_every
-    if due and f"{trainer.held_out_name}_loss" not in rows[-1]:
+    if warmed or status is not Status.RUNNING or not settings.eval_every:
         verdict = _evaluate(trainer, rows[-1])
         status = status if verdict is Status.RUNNING else verdict
     return status, warmed

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 
+from ..._support.nested import moved, tensors_in
 from ...nn.base import require_room_for_policy
 from ...nn.policy import POLICIES, blaming, fault, make_policies, seat_of
 from ..errors import UserError
 from ..settings import Settings
+from .checkpoints import what_cannot_load
 
 
 class RunPolicies:
@@ -31,9 +32,6 @@ class RunPolicies:
                     f"a policy cannot decide the convolution {name}, which has groups or samples; drop "
                     "--coded-conv, --sample or --policy"
                 ) from None
-        # A policy that the model brought would run in the warm-up, and no checkpoint would hold its state.
-        for layer in layers.keys() - {None}:
-            layer.configure(layer.config, layer.weight_grad_config, ())
 
     def attach(self) -> None:
         for layer, name in () if self.are_attached else self._layers.items():
@@ -50,31 +48,31 @@ class RunPolicies:
             for layer, name in self._layers.items()
         }
 
-    def load_state_dict(self, saved: Mapping[str, list[Any]]) -> None:
+    def load_state_dict(self, saved: Mapping[str, list[Any]], device: str | None) -> None:
+        """`device` is where their tensors go, if the run has left the CPU."""
         for layer, name in self._layers.items():
             for policy, state, last in zip(layer.policies, saved[name][:2], saved[name][2:], strict=True):
                 seat_of(policy).earlier = last
                 with blaming(policy):
-                    policy.load_state_dict(state)
+                    policy.load_state_dict(moved(state, device) if device else state)
 
 
 def _loadable_state(policy: Any) -> Any:
     with blaming(policy):
         state = policy.state_dict()
+    parameters = [each.untyped_storage() for each in policy.layer.parameters()]
     for name, value in state.items() if isinstance(state, Mapping) else [("its state_dict", state)]:
-        if any(value is parameter for parameter in policy.layer.parameters()):
+        kept = [each.untyped_storage() for each in tensors_in(value) if each.layout is torch.strided]
+        if any(one is other for one in kept for other in parameters):
             raise fault(
                 policy,
-                f"keeps a parameter of its layer as {name}, which a resumed run would no longer update. Read "
-                "it from self.layer each time",
+                f"keeps a parameter of its layer as {name}, or a view of one, which a resumed run would no "
+                "longer update. Read it from self.layer each time, or clone it",
             )
-        try:
-            torch.save(value, buffer := io.BytesIO())
-            torch.load(io.BytesIO(buffer.getvalue()), "cpu", weights_only=True)
-        except Exception:  # an object that cannot be pickled may raise anything
-            raise fault(
-                policy,
-                f"keeps {name}, a {type(value).__name__} that a checkpoint cannot hold. Use tensors, "
-                "Python's numbers, lists and dictionaries, or write state_dict and load_state_dict",
-            ) from None
+    if found := what_cannot_load(state):
+        raise fault(
+            policy,
+            f"keeps {found}. Use tensors, Python's numbers, lists and dictionaries, or write state_dict and "
+            "load_state_dict",
+        )
     return state

@@ -14,25 +14,21 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
-import torch
 
-from ..._support.checks import is_out_of_memory, plain
-from ..._support.files import atomic, write_text
+from ..._support.files import write_text
 from ..._support.tables import as_cell, from_cell
 from .. import data, naming, settings_file, stored
 from ..errors import UserError
 from ..settings import Settings
 from ..stored import FORMAT_VERSION, is_same_dataset
+from .checkpoints import known_format, load_checkpoint
+from .progress import Status
 
 RUNS = Path("runs")
 #: These say where things are found, not what is trained, so they may differ on resuming.
 _MOVABLE = ("data_dir", "offline", "scheduler", "warm_start")
 #: A run may also go on with other devices, though it is named for those that it began with.
 DEVICES = ("device", "product_device")
-#: What builds NumPy's numbers and their arrays, and runs no code. An optimizer or a model may hold them.
-_NUMPY: list[Any] = [np.float64().__reduce__()[0], np.empty(0).__reduce__()[0], np.ndarray, np.dtype]
-_NUMPY += {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + np.typecodes["AllFloat"]}
 Row = dict[str, float]
 
 
@@ -46,6 +42,11 @@ class RunFolder:
         self.config, self.metrics = path / "config.toml", path / "metrics.csv"
         self.summary, self.checkpoint = path / "summary.json", path / "checkpoint.pt"
         self.warmup = path / "warmup.pt"
+
+    @classmethod
+    def of(cls, settings: Settings) -> RunFolder:
+        assert settings.run_dir
+        return cls(Path(settings.run_dir))
 
     def _saved(self, task: str) -> dict[str, Any]:
         return {**settings_file.defaults(task), **settings_file.load(self.config)}
@@ -82,11 +83,24 @@ class RunFolder:
         """Whether `settings` ask for more epochs than the folder's run was given."""
         return self.config.exists() and settings.epochs > self._saved(settings.task)["epochs"]
 
+    def has_ended(self, settings: Settings) -> bool:
+        """Whether the folder's run has nothing more to do under these settings."""
+        summary = self.read_summary()
+        return summary is not None and not (
+            summary["status"] == Status.FINISHED and self.is_extended_by(settings)
+        )
+
+    def made_from(self) -> dict[str, Any] | None:
+        """The fingerprint of the inputs that the folder's run has trained on, if it has trained yet."""
+        return self.read_summary() or (
+            load_checkpoint(self.checkpoint).get("inputs") if self.checkpoint.exists() else None
+        )
+
     def has_other_data(self, settings: Settings) -> bool:
         """Whether the folder's run has trained on another data set than that of `settings`."""
         try:
-            saved = self.read_summary() or load_checkpoint(self.checkpoint).get("inputs")
-        except UserError:  # it has not trained yet, or resuming will say what is damaged
+            saved = self.made_from()
+        except UserError:  # resuming will say what is damaged
             return False
         name = data.load(settings.task, settings.data_dir, settings.offline).name
         return bool(saved and not is_same_dataset(saved.get("dataset"), name))
@@ -127,7 +141,7 @@ class RunFolder:
 
     @contextlib.contextmanager
     def claim(self, settings: Settings) -> Iterator[None]:
-        """Hold the folder against other processes, and record the settings in it."""
+        """Hold the folder against other processes. A new one gets its settings."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
@@ -137,13 +151,19 @@ class RunFolder:
             ) from None
         with lock:
             self.check_usable(settings)
-            for leftover in self.path.glob(".*.part"):
-                leftover.unlink()
-            if extended := self.is_extended_by(settings):
-                self.summary.unlink(missing_ok=True)
-            if extended or not self.config.exists():
-                write_text(self.config, settings_file.dumps(settings, self.version))
+            if not self.config.exists():
+                write_text(self.config, settings_file.dumps(settings))
             yield
+
+    def reopen(self, settings: Settings, metrics_size: int) -> None:
+        """Drop what was written after the checkpoint, and record any further epochs."""
+        for leftover in self.path.glob(".*.part"):
+            leftover.unlink()
+        self.metrics.touch()
+        os.truncate(self.metrics, metrics_size)
+        if self.is_extended_by(settings):
+            self.summary.unlink(missing_ok=True)
+            write_text(self.config, settings_file.dumps(settings, self.version))
 
     def read_columns(self) -> list[str]:
         """The header of `metrics.csv`, if it has one yet."""
@@ -161,20 +181,19 @@ class RunFolder:
             os.fsync(file.fileno())
             return file.tell()
 
-    def cut_rows(self, size: int) -> None:
-        """Drop the rows that were written after the checkpoint."""
-        self.metrics.touch()
-        if self.metrics.stat().st_size < size:
+    def read_rows(self, size: int | None = None) -> list[Row]:
+        """The rows of `metrics.csv`, or those in its first `size` bytes."""
+        written = self.metrics.read_bytes()[:size] if self.metrics.exists() else b""
+        if len(written) < (size or 0):
             raise UserError(
                 f"{self.metrics} is shorter than its checkpoint records; restore it, or start anew"
             )
-        os.truncate(self.metrics, size)
-
-    def read_rows(self) -> list[Row]:
         try:
-            with self.metrics.open(encoding="utf-8", newline="") as file:
-                rows = itertools.islice(csv.DictReader(file, self.read_columns()), 1, None)
-                return [{name: float(text) for name, text in row.items() if text} for row in rows]
+            header, *rows = [*csv.reader(io.StringIO(written.decode(), newline=""))] or [[]]
+            names = [*map(from_cell, header)]
+            return [
+                {name: float(text) for name, text in zip(names, row, strict=True) if text} for row in rows
+            ]
         except (ValueError, TypeError, csv.Error) as error:
             raise UserError(f"{self.metrics} is damaged ({error}); restore it, or start anew") from None
 
@@ -186,7 +205,7 @@ class RunFolder:
         if not self.summary.exists():
             return None
         try:
-            return _known_format(json.loads(self.summary.read_bytes()), self.summary)
+            return known_format(json.loads(self.summary.read_bytes()), self.summary)
         except ValueError as error:
             raise UserError(f"{self.summary} is damaged ({error}); delete it and resume the run") from None
 
@@ -231,47 +250,3 @@ def choose_folder(values: Mapping[str, Any]) -> tuple[Settings, RunFolder]:
     if not earlier:
         raise UserError(f"there is no run to resume in {parent / name}; give its --run-dir, or drop --resume")
     return min(earlier, key=lambda pair: pair[0])[1]
-
-
-def plain_state(state: Any) -> Any:
-    """An optimizer's state with Python's numbers for NumPy's, which `weights_only=True` refuses."""
-    if type(state) is dict:
-        return {name: plain_state(each) for name, each in state.items()}
-    return type(state)(map(plain_state, state)) if type(state) in (list, tuple) else plain(state)
-
-
-def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
-    buffer = io.BytesIO()  # torch would turn the OSError of a full disk into an error of its own
-    torch.save({"format_version": FORMAT_VERSION, **contents}, buffer)
-    with atomic(path) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
-
-
-def load_checkpoint(path: Path, device: str = "cpu") -> dict[str, Any]:
-    """What was saved from the CPU comes back to it, and all else goes to `device`."""
-
-    def place(storage: Any, location: str) -> Any:
-        return (
-            storage
-            if "cpu" in (location, device)
-            else torch.serialization.default_restore_location(storage, device)
-        )
-
-    if not path.is_file():
-        raise UserError(f"there is no checkpoint at {path}; a run writes warmup.pt when its warm-up ends")
-    try:
-        with torch.serialization.safe_globals([*{*_NUMPY} - {*torch.serialization.get_safe_globals()}]):
-            contents = torch.load(path, map_location=place, weights_only=True)
-    except Exception as error:  # a damaged or foreign file can raise nearly anything
-        if is_out_of_memory(error):
-            raise
-        raise UserError(f"{path} is damaged, or holds more than tensors; restore it, or start anew") from None
-    return _known_format(contents, path)
-
-
-def _known_format(contents: Any, path: Path) -> dict[str, Any]:
-    if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
-        raise UserError(f"{path} was not written by uep-torch; use a file from one of its run folders")
-    if contents["format_version"] > FORMAT_VERSION:
-        raise UserError(f"{path} was written by a newer uep-torch; upgrade to open it")
-    return contents

@@ -5,13 +5,17 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
 from ..._support.checks import is_out_of_memory
-from ...observing import exact_gradients
+from ..._support.generators import generators_kept
+from ..._support.torch_internals import gradient_hooks
+from ...observing import exact_blocks, exact_gradients
 
 QUANTITIES = ("gradient_error", "gradient_cosine")
 
@@ -31,6 +35,19 @@ class TrueError:
     def give_up(self, reason: str) -> None:
         self.is_possible = False
         warnings.warn(f"gradient_error and gradient_cosine are left empty, since {reason}.", stacklevel=2)
+
+    @contextlib.contextmanager
+    def hooks_only_once(self) -> Iterator[None]:
+        """For the forward pass. The exact pass then skips the gradient hooks, which may have state."""
+        for hooks in gradient_hooks(self._model):
+            hooks.update(
+                {key: _Skipped(hook) for key, hook in hooks.items() if not isinstance(hook, _Skipped)}
+            )
+        register: Any = Tensor.register_hook
+        with mock.patch.object(
+            Tensor, "register_hook", lambda tensor, hook: register(tensor, _Skipped(hook))
+        ):
+            yield
 
     def measure(self, loss: Tensor) -> dict[str, float]:
         """The values by column. Call it after `loss.backward(retain_graph=True)`, and before the update."""
@@ -62,6 +79,16 @@ class TrueError:
         return {}
 
 
+class _Skipped:
+    """A gradient hook that does nothing in an exact pass."""
+
+    def __init__(self, hook: Callable[..., Any]) -> None:
+        self.hook = hook
+
+    def __call__(self, *arguments: Any) -> Any:
+        return None if exact_blocks else self.hook(*arguments)
+
+
 @contextlib.contextmanager
 def _leaving_no_trace(model: nn.Module, device: torch.device) -> Iterator[None]:
     """Checkpointing repeats a forward pass, which updates BatchNorm's statistics and may draw numbers."""
@@ -71,7 +98,7 @@ def _leaving_no_trace(model: nn.Module, device: torch.device) -> Iterator[None]:
         for name, buffer in module.named_buffers(recurse=False)
     ]
     try:
-        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        with generators_kept(device):
             yield
     finally:
         for module, name, buffer, values in saved:

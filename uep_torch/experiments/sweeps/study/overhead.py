@@ -28,7 +28,13 @@ def run(study: Study, latency: str, jobs: int) -> list[Record]:
         spread = (times[0] - gain * times[1]).std(ddof=1) if times.shape[1] > 1 else np.nan
         error = spread / times.shape[1] ** 0.5 / times[1].mean()
         rows.append(
-            {"overhead": overhead, "gain": gain, "standard_error": error, "sample": by_rival[1][0]["sample"]}
+            {
+                "overhead": overhead,
+                "gain": gain,
+                "standard_error": error,
+                "sample": by_rival[1][0]["sample"],
+                "dataset": records[0]["dataset"],
+            }
         )
     figure, (panel,) = report.panels(1, 1)
     x, gains, errors = ([row[name] for row in rows] for name in ("overhead", "gain", "standard_error"))
@@ -43,6 +49,5 @@ def run(study: Study, latency: str, jobs: int) -> list[Record]:
     report.set_title(
         figure, f"How much sooner mds reaches an accuracy of {TARGETS[-1]} with sample than without"
     )
-    report.save(figure, study.out / "overhead.png")
-    report.write_csv(study.out / "overhead.csv", rows)
+    report.save_results({study.out / "overhead.csv": rows}, {study.out / "overhead.png": figure})
     return rows

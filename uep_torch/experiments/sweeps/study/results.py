@@ -9,10 +9,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from ... import report
+from ...data.base import SAMPLE
 from ...report import Record
 from ...settings import Settings
-from ..parallel import each, folder_of, run_all
+from ...training.run_folder import RunFolder
+from ..parallel import each, run_all
 from .contenders import TARGETS, Entry, Study, settings_of, step_time, training_of
 from .tuning import TUNING_SEED, Tuned, curve_of, place, steps_to, tune
 
@@ -21,14 +25,15 @@ PICTURED = ("wait for all", "mds", "ew", "importance", "a smaller batch with mds
 
 
 def run(study: Study, jobs: int) -> list[Record]:
-    """Tune, train and write `time-to-accuracy.csv` and `.png`. Returns one record a cell and seed."""
+    """Tune, train and write `time-to-accuracy.csv`, `.md` and `.png`. Returns one record a cell and seed."""
     cells = [
         Entry(latency, charged, contender, study.overheads.get(latency, 0.0) * charged)
         for latency, charged, contender in itertools.product(study.latencies, study.charges, study.contenders)
     ]
     records = measure(study, cells, jobs)
-    report.write_csv(study.out / "time-to-accuracy.csv", records)
-    plot(records, study.out / "time-to-accuracy.png")
+    path = study.out / "time-to-accuracy.csv"
+    written: dict[Path, Any] = {path: records, path.with_suffix(".md"): tables(records) + "\n"}
+    report.save_results(written, {path.with_suffix(".png"): plot(records)})
     return records
 
 
@@ -37,7 +42,7 @@ def measure(study: Study, cells: Sequence[Entry], jobs: int) -> list[Record]:
     names = dict.fromkeys(cell.contender for cell in cells)
     by_contender = [[cell for cell in cells if cell.contender == name] for name in names]
     tuned: dict[Entry, Tuned] = {}
-    for found in each(functools.partial(tune, study), by_contender, jobs, "tuning"):
+    for found in each([functools.partial(tune, study, some) for some in by_contender], jobs, "tuning"):
         tuned.update(found)
     runs = {}
     for cell, seed in itertools.product(cells, range(TUNING_SEED + 1, TUNING_SEED + 1 + study.seeds)):
@@ -51,7 +56,7 @@ def measure(study: Study, cells: Sequence[Entry], jobs: int) -> list[Record]:
 def _record(study: Study, cell: Entry, tuned: Tuned, run: Settings) -> Record:
     pace, curve = step_time(study, cell, tuned.choice), curve_of(run)
     times = {f"time_to_{target:.2f}": steps_to(target, curve) * pace for target in TARGETS}
-    summary, (kind, _, source) = folder_of(run).read_summary() or {}, cell.latency.partition(":")
+    summary, (kind, _, source) = RunFolder.of(run).read_summary() or {}, cell.latency.partition(":")
     return {
         **cell._asdict(),
         "latency": f"{kind}:{Path(source).name}",  # a file's folder is no part of the result
@@ -63,6 +68,7 @@ def _record(study: Study, cell: Entry, tuned: Tuned, run: Settings) -> Record:
         **{name: time if time < math.inf else None for name, time in times.items()},
         "status": summary["status"],
         "last_accuracy": summary["test_accuracy"],
+        "dataset": summary["dataset"],
     }
 
 
@@ -106,14 +112,15 @@ def tables(records: Sequence[Record]) -> str:
             for (contender,), seeds in grouped(some, "contender").items()
         ]
         work = f"work {'charged' if charged else 'not charged'}{_with_overhead(some)}"
-        parts.append(f"`{latency}`, {work}\n\n{report.table(lines)}")
+        data = f", on {SAMPLE}" * (some[0]["dataset"] == SAMPLE)
+        parts.append(f"`{latency}`, {work}{data}\n\n{report.table(lines)}")
     return "\n\n".join(parts)
 
 
-def plot(records: Sequence[Record], path: Path) -> None:
+def plot(records: Sequence[Record]) -> Figure | None:
     column = f"time_to_{TARGETS[-1]:.2f}"
     if not (records := [record for record in records if record["contender"] in PICTURED]):
-        return
+        return None
     groups = grouped(records, "latency")
     figure, axes = report.panels(len(groups), min(2, len(groups)), sharex=True, sharey=True)
     figure.set_figwidth(10)
@@ -138,4 +145,4 @@ def plot(records: Sequence[Record], path: Path) -> None:
     figure.suptitle(
         f"Simulated time to a test accuracy of {TARGETS[-1]}. One dot for each seed that got there."
     )
-    report.save(figure, path)
+    return figure

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...settings import Settings
-from ..parallel import folder_of, placed, run_one
+from ...training.run_folder import RunFolder
+from ..parallel import placed, run_one
 from .contenders import TARGETS, Choice, Entry, Study, step_time, training_of
 
 TUNING_SEED = 0
@@ -48,7 +49,7 @@ def place(study: Study, settings: Settings, folder: str) -> Settings:
 
 def curve_of(run: Settings) -> Curve:
     column = "validation_accuracy" if run.validation else "test_accuracy"
-    return [(int(row["step"]) + 1, row[column]) for row in folder_of(run).read_rows() if column in row]
+    return [(int(row["step"]) + 1, row[column]) for row in RunFolder.of(run).read_rows() if column in row]
 
 
 def steps_to(target: float, curve: Curve) -> float:

@@ -1,0 +1,60 @@
+"""When a run is evaluated beyond its settings, so that its times to some targets are right."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterable
+
+from .run_folder import Row
+
+#: Near a target, evaluations are this many times closer. "Near" is judged from this many usual gaps.
+_CLOSER, _GAPS_SEEN = 10, 2
+
+
+def usual_gap(steps: int) -> int:
+    """The largest of 10, 20, 50, 100 and so on that is at most a tenth of the steps, or else 10."""
+    digits = str(max(steps // 10, 10))
+    return max(each for each in (1, 2, 5) if each <= int(digits[0])) * 10 ** (len(digits) - 1)
+
+
+class Race:
+    """Follows a run's rows until the held-out value in `column` has reached every target.
+
+    Attributes:
+        times: For each target that is reached, the simulated time of the first evaluation that did.
+        coarse: The targets whose evaluation came more than a usual gap after the one before.
+    """
+
+    def __init__(self, column: str, targets: Iterable[float], rows: Iterable[Row] = ()) -> None:
+        self._column, self._sign = column, 1 if column.endswith("accuracy") else -1
+        self._ahead = sorted(targets, key=lambda target: self._sign * target)
+        self.times, self.coarse = dict[float, float](), set[float]()
+        #: The steps since the clock started, and the recent evaluations, as steps and signed values.
+        self._steps, self._recent = 0, collections.deque[tuple[int, float]]()
+        self._is_near = False
+        for row in rows:
+            self.add(row)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the next row needs an evaluation."""
+        gap = usual_gap(self._steps)
+        return bool(self._ahead and self._steps) and not (self._steps + 1) % (
+            gap // _CLOSER if self._is_near else gap
+        )
+
+    def add(self, row: Row) -> None:
+        self._steps += row["simulated_time"] > 0  # none passes in a warm-up
+        if not (self._ahead and self._column in row):
+            return
+        value, before = self._sign * row[self._column], self._recent[-1][0] if self._recent else 0
+        while self._ahead and value >= self._sign * self._ahead[0]:
+            self.times[target := self._ahead.pop(0)] = row["simulated_time"]
+            if self._steps - before > max(10, before / 10):
+                self.coarse.add(target)
+        self._recent.append((self._steps, value))
+        while self._recent[0][0] < self._steps - _GAPS_SEEN * usual_gap(self._steps):
+            self._recent.popleft()
+        # A noisy curve may touch a target between two usual evaluations, if it is within one swing of it.
+        values = [value for _, value in self._recent]
+        self._is_near = bool(self._ahead) and 2 * max(values) - min(values) >= self._sign * self._ahead[0]
