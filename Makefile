@@ -22,6 +22,7 @@ docs: install  ## Builds the pages and the API reference into site/.
 
 bench: install
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python -m benchmarks.layers
 
 bench-launches: install
 	$(BIN)/python -m benchmarks.launches

@@ -48,7 +48,7 @@ def modules_with(text):
 
 def test_no_module_lies_on_an_import_cycle():
     graph = {module: set(imports(module)) for module in PATHS}
-    assert "uep_torch.product" in graph["uep_torch.nn.backward"]
+    assert "uep_torch.product" in graph["uep_torch.nn.gradients"]
     graphlib.TopologicalSorter(graph).prepare()
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter({**graph, "uep_torch.coding.plan": {"uep_torch.config"}}).prepare()
@@ -102,8 +102,8 @@ def test_a_backward_pass_calls_one_way_through_the_codes(scheme, fields):
         caller, called = (each.f_code.co_filename for each in (frame.f_back or frame, frame))
         if event == "call" and caller != called and called.startswith(str(PACKAGE / "coding")):
             scheme = frame.f_locals.get("self")
-            if isinstance(scheme, uep_torch.BlockCode) and scheme is frame.f_back.f_locals.get("self"):
-                return  # `BlockCode.decode` asks its subclass for the systems
+            if isinstance(scheme, uep_torch.Scheme) and scheme is frame.f_back.f_locals.get("self"):
+                return  # a scheme's methods, inherited or not, call one another
             calls.setdefault(caller, set()).add(called)
 
     for profile in (None, note):  # the first pass builds the scheme

@@ -12,6 +12,8 @@ from torch import nn
 
 import uep_torch as uep
 from uep_torch.backends.in_process import simulate_outcome
+from uep_torch.coding.codec import Codec
+from uep_torch.kernels.matrices import Matrices
 from uep_torch.product import prepare
 
 CODES = [
@@ -57,12 +59,12 @@ def test_it_gives_what_a_server_decodes_from_each_workers_own_gradient(scheme):
         torch.manual_seed(seed)
         a = (losses.detach() / losses.detach().max())[None]
         _, server, plan = prepare(
-            a, torch.ones_like(a.T), config, seed=int(torch.randint(1 << 62, ())), kind="step"
+            Matrices(a, torch.ones_like(a.T), "step"), config, int(torch.randint(1 << 62, ()))
         )
-        tasks, state = server.coder.encode(a, torch.eye(count).double(), plan)
+        codec = Codec(a, torch.eye(count).double(), server.scheme, plan)
         outcome, replies = simulate_outcome(server, plan), {}
         for worker in outcome.replies:
-            coefficients = torch.mm(*tasks[worker])[0] / a[0]
+            coefficients = torch.mm(*codec.tasks[worker])[0] / a[0]
             own = coefficients.nonzero()[:, 0]
             own_losses = F.cross_entropy(model(x[own]), y[own], reduction="none")
             replies[worker] = gradient(own_losses @ coefficients[own] / count)[None]
@@ -73,7 +75,7 @@ def test_it_gives_what_a_server_decodes_from_each_workers_own_gradient(scheme):
                     "shape": (1, count, len(found)),
                 }
             )
-            wanted, decoded_any = server.coder.decode(replies, state, outcome._replace(plan=wide))[0], True
+            wanted, decoded_any = codec.decode(replies, outcome._replace(plan=wide))[0], True
         torch.testing.assert_close(found, wanted if outcome.parts else torch.zeros_like(found))
     assert decoded_any
 

@@ -8,6 +8,7 @@ import uep_torch as uep
 from uep_torch import analysis
 from uep_torch.analysis.measuring import trial_losses
 from uep_torch.analysis.waits import read_waits
+from uep_torch.kernels.matrices import Matrices
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def test_the_measured_loss_is_the_expected_one(operands, fields, where):
     config, trials = uep.UEPConfig(**fields), 300
     expected = analysis.expected_loss(config, analysis.class_energies(*operands, config), **where)
     waits = read_waits(config, where.get("received"), where.get("deadline"))[0]
-    errors = trial_losses(*operands, config, waits, trials).std(0) / math.sqrt(trials)
+    errors = trial_losses(Matrices(*operands), config, waits, trials).std(0) / math.sqrt(trials)
     measured = analysis.measured_loss(*operands, config, trials=trials, **where)
     assert (abs(measured - expected) <= 4 * errors + 1 / trials).all()
     assert np.ptp(expected) > 8 * errors.max()  # so a flat curve would fail

@@ -7,29 +7,26 @@ import warnings
 import weakref
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from . import observing
 from ._support.checks import refuse
 from ._support.torch_internals import in_transform, never_compiled
-from .backends.in_process import Coded, simulate_outcome
-from .coding.coder import Coder
-from .coding.plan import Outcome, working_dtype
-from .coding.server import Server
+from .coding.gradient_code import GradientCode
+from .coding.plan import working_dtype
+from .coding.scheme import Scheme, SchemeError
 from .config import UEPConfig, config_or_default
-from .kernels import upload, without_autocast
-from .latency.rounds import current_step
-from .product import draw_seed, on_this_rank, prepare, require_capturable
-from .product.record import described
-from .sampling import Sample, count_kept
+from .kernels.matrices import Matrices
+from .kernels.precision import without_autocast
+from .product import approximate, draw_seed, on_this_rank
+from .sampling import count_kept
 
 KIND = "step"
 #: An importance counts as at least this fraction of the largest, since a loss can be exactly zero.
 _LEAST_IMPORTANCE = 1e-6
 _DEFAULT = UEPConfig()
-_warned = weakref.WeakSet[Coder]()
+_warned = weakref.WeakSet[Scheme]()
 
 
 def coded_mean(
@@ -97,10 +94,11 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
             raise ValueError(f"importance is on {importance.device}; move it to the losses' {losses.device}")
     refuse("config for gradient coding", problems_for_examples(config))
     config = config.on_inner_dimension
-    if (coder := config.server.coder).weighs_on_host and losses.shape[0] * config.sample < coder.blocks:
-        _warn_of_empty_parts(coder, max(1, count_kept(config.sample, len(losses))))
+    has_parts = isinstance(scheme := config.server.scheme, GradientCode)
+    if has_parts and losses.shape[0] * config.sample < scheme.blocks:
+        _warn_of_empty_parts(scheme, max(1, count_kept(config.sample, len(losses))))
     if importance is not None:
-        is_read = config.sample < 1 or not coder.weighs_on_host
+        is_read = config.sample < 1 or not has_parts
         importance = importance.detach().abs().to(working_dtype(losses.dtype)) if is_read else None
     if in_transform():
         if config.lossless:
@@ -115,11 +113,11 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
     return mean
 
 
-def _warn_of_empty_parts(coder: Coder, examples: int) -> None:
-    if coder not in _warned:
-        _warned.add(coder)
+def _warn_of_empty_parts(scheme: Scheme, examples: int) -> None:
+    if scheme not in _warned:
+        _warned.add(scheme)
         warnings.warn(
-            f"this gradient code has {coder.blocks} parts, but the batch only {examples} examples, so some "
+            f"this gradient code has {scheme.blocks} parts, but the batch only {examples} examples, so some "
             "workers hold nothing. Use a larger batch, or fewer parts.",
             stacklevel=4,
         )
@@ -149,64 +147,29 @@ def _coded_gradient(
     """The (n,) gradient of the losses, from that of their plain mean. None leaves it as it is."""
     if observing.exact_blocks or (grad := plain[0]) is None:
         return None
-    if not grad.is_cpu:
-        require_capturable(grad, config)
-    if config.sample == 1 and config.server.coder.weighs_on_host:
-        weights = _by_matrix(config.server, seed, grad)
-    else:
-        weights = _by_product(config, seed, importance, grad)
-    return None if weights is None else ((weights * grad).to(grad.dtype),)
-
-
-def _by_matrix(server: Server, seed: int, grad: Tensor) -> Tensor | None:
-    """The examples' weights under a `GradientCode`, or None if all are 1, which needs no upload."""
-    plan = server.plan(seed, KIND, (1, grad.shape[0], 1), grad.dtype, current_step())
-    outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
-    weights = None
-    if outcome.share < 1 or outcome.gains is not None:
-        weights = server.coder.host_weights(outcome) if outcome.parts else np.zeros(grad.shape)
-    if observing.observers:
-        error = 0.0 if weights is None else float(np.sqrt(np.square(weights - 1).mean()))
-        observing.report(described(server, outcome, 1.0), lambda: observing.Error(error, 1))
-    return None if weights is None else upload(weights, grad)
-
-
-def _by_product(config: UEPConfig, seed: int, importance: Tensor | None, grad: Tensor) -> Tensor:
-    """The examples' weights under any scheme, as the inner indices of the importances times ones."""
-    ones = torch.ones(grad.shape[0], 1, dtype=working_dtype(grad.dtype), device=grad.device)
+    ones = grad.new_ones(grad.shape[0], 1, dtype=working_dtype(grad.dtype))
     if importance is not None:
         importance = importance.div(importance.amax()).nan_to_num_(1.0).clamp_(min=_LEAST_IMPORTANCE)
-    operands = (ones if importance is None else importance).view(1, -1), ones
-    sample, server, plan = prepare(*operands, config, seed=seed, kind=KIND)
-    outcome = simulate_outcome(server, plan, timed=bool(observing.observers))
-    weights = example_weights(sample, config, server.coder, outcome)
-    if observing.observers:
-        observing.report(
-            described(server, outcome, sample.fraction),
-            lambda: observing.Error(float((weights - 1).square().mean().sqrt()), 1),
-            sample.draw,
+    with without_autocast(grad), torch.enable_grad():
+        weights = approximate(
+            Weighing((ones if importance is None else importance).view(1, -1), ones, KIND), config, seed
         )
-    return weights
+    return ((weights * grad).to(grad.dtype),)
 
 
-def example_weights(sample: Sample, config: UEPConfig, coder: Coder, outcome: Outcome) -> Tensor:
-    """(n,) each example's weight in the decoded gradient. The operands are the importances, and ones."""
-    if not outcome.parts:
-        weights = sample.b.new_zeros(len(sample.b))
-    elif not coder.knows_weights(KIND) or (config.runner.decodes and not coder.weighs_on_host):
-        weights = _by_decoding(sample.a, sample.b, coder, outcome)
-    elif outcome.share == 1 and outcome.gains is None and config.lossless:
-        weights = sample.b.view(-1)  # with no upload, since a CUDA graph may capture this
-    else:
-        weights = coder.index_weights(sample.a, sample.b, outcome)
-    return sample.spread_weights(weights)
+class Weighing(Matrices):
+    """The (1, n) importances times (n, 1) ones. Its result is each example's weight in that product."""
 
+    multiply = Matrices.inner_weights
 
-def _by_decoding(importance: Tensor, ones: Tensor, coder: Coder, outcome: Outcome) -> Tensor:
-    """The derivative of the decoded product with respect to the ones, over the importances."""
-    with torch.enable_grad(), without_autocast(ones):
-        ones = ones.clone().requires_grad_()
-        decoded = Coded().multiply(importance, ones, coder, outcome)
-        if not decoded.requires_grad:
-            raise coder.error("decode", "a result that autograd can follow back to b")
-        return torch.autograd.grad(decoded, ones)[0].view(-1) / importance.view(-1)
+    def matrices(self) -> tuple[Tensor, Tensor]:
+        self._followed = self.other.clone().requires_grad_()
+        return self.a, self._followed
+
+    def folded(self, product: Tensor) -> Tensor:
+        """The product's derivative with respect to the ones, over the importances. It needs grad mode."""
+        if not product.requires_grad:
+            raise SchemeError(
+                "in a gradient code, decode must return a result that autograd can follow back to b"
+            )
+        return torch.autograd.grad(product, self._followed)[0].view(-1) / self.a.view(-1)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .kernels import full_precision
+from .kernels.precision import full_precision
 from .sampling import Draw
 
 

@@ -14,7 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import kernels
+from .kernels.matrices import Matrices
+from .kernels.moving import gather
+from .kernels.operands import INPUT_GRAD, KINDS, WEIGHT_GRAD, Operands
+from .kernels.patches import Patches
+from .kernels.ranking import norms
+from .kernels.terms import INNER, ROWS
 
 #: Chances are summed as whole multiples of 2^-32, so that rounding cannot skip an item or draw it twice.
 _ONE = 1 << 32
@@ -76,15 +81,14 @@ class Sample(NamedTuple):
 
     Attributes:
         draw: What was drawn, or None if this is the whole product.
-        of_examples: The draw chose rows of the result, and not inner indices.
-        rows: If `a` has only some of the drawn examples' rows: their positions, and the count of all rows.
+        rows: If only some of the drawn examples' rows are kept: their positions, and the count of all rows.
+        unfolded: The convolution, if the sample is one of its unfolded operands.
     """
 
-    a: Tensor
-    b: Tensor
+    operands: Operands
     draw: Draw | None = None
-    of_examples: bool = False
     rows: tuple[Tensor, int] | None = None
+    unfolded: Patches | None = None
 
     @property
     def fraction(self) -> float:
@@ -99,27 +103,21 @@ class Sample(NamedTuple):
         return self.draw.spread(self.draw.restored(weights / self.draw.chances))
 
     def expand(self, result: Tensor) -> Tensor:
-        """The estimate of the whole product, from `self.a @ self.b`."""
-        if self.draw is None:
-            return result
-        result = self.draw.restored(result)
-        if self.rows is not None:
-            return result.new_zeros(self.rows[1], result.shape[1]).index_copy_(0, self.rows[0], result)
-        if not self.of_examples:
-            return result
-        return self.draw.spread(result.reshape(len(self.draw.indices), -1)).view(-1, result.shape[1])
+        """The estimate of the whole result, from that of `operands`."""
+        if self.operands.kind == "step":
+            return self.spread_weights(result)
+        if self.draw is not None:
+            result = self.draw.restored(result)
+            if self.rows is not None:
+                result = result.new_zeros(self.rows[1], result.shape[1]).index_copy_(0, self.rows[0], result)
+            elif self.operands.kind == INPUT_GRAD:
+                result = self.draw.spread(result.unflatten(0, (len(self.draw.indices), -1))).flatten(0, 1)
+        return result if self.unfolded is None else self.unfolded.folded(result)
 
 
 def count_kept(fraction: float, items: int) -> int:
     """`fraction` of the items, rounded down. The small addend keeps 0.29 of 100 from being 28."""
     return math.floor(fraction * items + 1e-9)
-
-
-def norms(x: Tensor, dim: int = 1) -> Tensor:
-    """The l2 norm of each vector that runs along `dim` of a matrix, in at least float32."""
-    if x.is_cpu:
-        return kernels.norms(x, dim, "l2")
-    return torch.linalg.vector_norm(x, dim=dim, dtype=torch.float32 if x.itemsize < 4 else None)
 
 
 def draw(weights: Tensor, count: int, seed: int, dtype: torch.dtype | None = None) -> Draw:
@@ -150,60 +148,68 @@ def draw(weights: Tensor, count: int, seed: int, dtype: torch.dtype | None = Non
     return Draw(order.index_select(0, ranks), chances.index_select(0, ranks), weights)
 
 
-def of_inner_indices(
-    a: Tensor,
-    b: Tensor,
-    fraction: float,
-    seed: int,
-    a_norms: Tensor | None = None,
-    *,
-    skip_zeros: bool = False,
-) -> Sample:
-    """Keep some columns of `a` and the same rows of `b`, drawn by the product of their norms.
+def sample_of(operands: Operands, fraction: float, seed: int, *, may_shrink: bool = False) -> Sample:
+    """Keep `fraction` of the examples, or for a dense product other than an input's gradient, of the rows.
 
     Args:
-        a_norms: The norms of the columns of `a`, if they are known.
-        skip_zeros: Leave out the drawn indices that add nothing, such as padding. It reads values.
+        may_shrink: No workers' tasks depend on the size. A layer's sample on the CPU then leaves out the
+            drawn rows that add nothing, such as padding. On a device, finding them would make the host wait.
     """
-    count = max(1, count_kept(fraction, len(b)))
-    if count >= len(b):
-        return Sample(a, b)
-    a_norms = norms(a, 0) if a_norms is None else a_norms
-    drawn = draw(norms(b).mul_(a_norms), count, seed, a.dtype).in_range(a.dtype, a_norms)
+    grad = operands.incoming.values
+    if isinstance(operands, Patches):
+        if 0 < (count := count_kept(fraction, len(grad))) < len(grad):
+            return _of_images(operands, count, seed)
+        matrices = Matrices(*operands.matrices(), operands.kind)
+        return sample_of(matrices, fraction, seed, may_shrink=may_shrink)._replace(unfolded=operands)
+    assert isinstance(operands, Matrices)
+    skip_zeros = may_shrink and operands.kind in KINDS and grad.is_cpu and type(grad) is Tensor
+    return (_of_examples if operands.kind == INPUT_GRAD else _of_inner_indices)(
+        operands, fraction, seed, skip_zeros
+    )
+
+
+def _of_inner_indices(operands: Matrices, fraction: float, seed: int, skip_zeros: bool) -> Sample:
+    """Some columns of A and the same rows of B, drawn by the product of their norms."""
+    a, b = operands.a, operands.other
+    if (count := max(1, count_kept(fraction, len(b)))) >= len(b):
+        return Sample(operands)
+    drawn = draw(operands.norms(INNER, "l2"), count, seed, a.dtype)
+    drawn = drawn.in_range(a.dtype, operands.incoming.norms(operands.kind == WEIGHT_GRAD, "l2"))
     indices, chances = drawn.indices, drawn.chances
     if skip_zeros:  # they are in the order of their weights, so the zeros come last
         nonzero = int(drawn.weights.count_nonzero())
         indices, chances = indices[:nonzero], chances[:nonzero]
-    return Sample(kernels.gather(a, 1, indices).div_(chances), kernels.gather(b, 0, indices), drawn)
+    return Sample(
+        type(operands)(gather(a, 1, indices).div_(chances), gather(b, 0, indices), operands.kind), drawn
+    )
 
 
-def of_examples(
-    a: Tensor,
-    b: Tensor,
-    fraction: float,
-    seed: int,
-    examples: int,
-    a_norms: Tensor | None = None,
-    *,
-    skip_zeros: bool = False,
-) -> Sample:
-    """Keep the rows of `a` that belong to some examples, drawn by their norms. If none would be, draw rows.
-
-    Args:
-        examples: How many examples the rows belong to. Each has the same number, one after the other.
-        a_norms: The norms of the rows of `a`, if they are known.
-        skip_zeros: Leave out the drawn examples' rows that are zero, such as padding. It reads values.
-    """
-    if not count_kept(fraction, examples):
-        examples = len(a)
-    count = max(1, count_kept(fraction, examples))
-    if count >= examples:
-        return Sample(a, b)
-    by_row = (norms(a) if a_norms is None else a_norms).view(examples, -1)
-    weights = by_row[:, 0] if examples == len(a) else norms(by_row)
+def _of_examples(operands: Matrices, fraction: float, seed: int, skip_zeros: bool) -> Sample:
+    """The rows of A that belong to some examples, drawn by their norms. If none would be, rows are drawn."""
+    (a, b), examples = operands.matrices(), operands.examples or 0
+    examples = examples if count_kept(fraction, examples) else len(a)
+    if (count := max(1, count_kept(fraction, examples))) >= examples:
+        return Sample(operands)
+    by_row = operands.norms(ROWS, "l2").view(examples, -1)
+    weights = by_row[:, 0] if examples == len(a) else norms(by_row, (1,), "l2")
     drawn = draw(weights, count, seed).in_range(a.dtype, weights)
     if not skip_zeros:
-        return Sample(drawn.scaled(a.unflatten(0, (examples, -1))).flatten(0, 1), b, drawn, of_examples=True)
+        return Sample(operands.replace(drawn.scaled(a.unflatten(0, (examples, -1))).flatten(0, 1), b), drawn)
     which, within = by_row.index_select(0, drawn.indices).nonzero(as_tuple=True)
     rows = within.add_(drawn.indices[which], alpha=by_row.shape[1])
-    return Sample(a.index_select(0, rows).div_(drawn.chances[which, None]), b, drawn, True, (rows, len(a)))
+    return Sample(
+        operands.replace(a.index_select(0, rows).div_(drawn.chances[which, None]), b), drawn, (rows, len(a))
+    )
+
+
+def _of_images(operands: Patches, count: int, seed: int) -> Sample:
+    """Some of a convolution's examples, for either gradient."""
+    grad, other, of_input = operands.incoming.values, operands.other, operands.kind == INPUT_GRAD
+    of_grad = operands.incoming.norms_of_examples()
+    weights = of_grad if of_input else norms(other.flatten(1), (1,), "l2").mul_(of_grad)
+    seed = 2 * (seed >> 33) + seed % 2  # it draws as a dense layer does; see `Convolution.seed_shift`
+    drawn = draw(weights, count, seed, None if of_input else grad.dtype).in_range(grad.dtype, of_grad)
+    return Sample(
+        operands.replace(drawn.scaled(grad), other if of_input else other.index_select(0, drawn.indices)),
+        drawn,
+    )

@@ -10,12 +10,12 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import uep_torch as uep
 from tests.variants import VARIANTS
-from uep_torch.backends.codec import Codec
+from uep_torch.coding.codec import Codec
 from uep_torch.kernels import helper
 from uep_torch.registry import SCHEMES
 
 #: As for small CPU operands, for large ones, and for those on an accelerator.
-ROUTES = [("SMALL", helper.SMALL), ("SMALL", 0), ("is_readable", lambda *_: False)]
+ROUTES = [("SMALL", helper.SMALL), ("SMALL", 0), ("is_readable", lambda *_, **__: False)]
 
 
 @st.composite
@@ -92,10 +92,10 @@ def test_no_backend_masks_an_exact_product():
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_charged_work_is_that_of_the_real_tasks(variant):
     config, shape = uep.UEPConfig(workers=40, **variant), (10, 20, 7)
-    coder, plan = config.server.coder, config.server.plan(0, "matmul", shape, torch.float32)
-    for batch in Codec(torch.randn(10, 20), torch.randn(20, 7), coder, plan).tasks.batches(range(40)):
+    code, plan = config.server.scheme, config.server.plan(0, "matmul", shape, torch.float32)
+    for batch in Codec(torch.randn(10, 20), torch.randn(20, 7), code, plan).tasks.batches(range(40)):
         real = batch.left[0].numel() * batch.right.shape[2] / (math.prod(shape) / 9)
-        assert [coder.work(shape, "matmul")[plan.windows[w]] for w in batch.workers] == pytest.approx(
+        assert [code._work(shape, "matmul")[plan.windows[w]] for w in batch.workers] == pytest.approx(
             [real] * len(batch.workers)
         )
 

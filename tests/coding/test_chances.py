@@ -22,7 +22,6 @@ def test_a_periodic_trace_gives_its_true_rate(rounds, period):
 def test_estimates_for_our_codes_build_no_matrix_of_coefficients(scheme, monkeypatch):
     monkeypatch.setattr(chances, "ESTIMATE_DRAWS", 64)
     monkeypatch.setattr(BlockCode, "coefficients", lambda *_: pytest.fail("it built a matrix"), raising=True)
-    monkeypatch.setattr("uep_torch.coding.coder.Coder.is_own", lambda *_: False)
     trace = uep.Trace(np.random.default_rng(0).exponential(size=(4, 60)))
     late, early = (uep.UEPConfig(scheme=scheme, workers=60, latency=trace, tmax=t).server for t in (1e-5, 9))
     assert chances.chances(early, None).min() > 0.5 and "Try --tmax" in low_recovery_warning(late)

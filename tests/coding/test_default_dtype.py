@@ -27,7 +27,7 @@ def gradients(config, dtype, default):
 @pytest.mark.parametrize("scheme", BUILT_IN)
 def test_gradients_do_not_depend_on_the_default_dtype(scheme, backend, on_device, monkeypatch):
     if on_device:
-        monkeypatch.setattr(helper, "is_readable", lambda *_: False)
+        monkeypatch.setattr(helper, "is_readable", lambda *_, **__: False)
     for fields in ({}, {"partition": "cxr", "charge_work": True}):
         config = uep.UEPConfig(
             scheme=scheme, backend=backend, tmax=20, rescale=scheme not in ("cyclic", "fractional"), **fields

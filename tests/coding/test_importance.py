@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from torch import nn
 
 import uep_torch as uep
-from uep_torch import kernels
 from uep_torch.backends import IN_PROCESS
 from uep_torch.coding.copies import copies_by_importance
 from uep_torch.coding.plan import Draws, Outcome, Plan
 from uep_torch.kernels import helper
+from uep_torch.kernels.matrices import Matrices
+from uep_torch.kernels.terms import Pick, Term
 
 WAITS = {
     "deadline": {"tmax": 0.25},
@@ -27,7 +28,7 @@ WAITS = {
 @pytest.fixture(params=["host", "device"])
 def route(request, monkeypatch):
     if request.param == "device":
-        monkeypatch.setattr(helper, "is_readable", lambda *_: False)
+        monkeypatch.setattr(helper, "is_readable", lambda *_, **__: False)
 
 
 def heavy_tailed(rows, columns):
@@ -60,11 +61,13 @@ def test_the_mean_over_replies_and_offsets_is_the_product(route, backend, kind, 
     weights = torch.tensor([0, 40, 1, 3, 0, 8, 5, 2, 12, 1.0, 0, 0]).double()
     a = weights[:, None] * nn.functional.normalize(torch.randn(12, 12).double())
     a, b = a if kind == "input_grad" else a.T, nn.functional.normalize(torch.randn(12, 3).double())
-    coder, results = uep.UEPConfig(scheme="importance", grid=(2, 2), workers=4).server.coder, []
+    scheme, results = uep.UEPConfig(scheme="importance", grid=(2, 2), workers=4).server.scheme, []
     for eighth, workers in itertools.product(range(8), itertools.combinations(range(4), replies)):
         plan = Plan(0, kind, (12, 12, 3), a.dtype, Draws((), [(2 * eighth + 1) << 28], ()))
         results.append(
-            IN_PROCESS[backend]().multiply(a, b, coder, Outcome(plan, list(workers), (0,), replies / 4))
+            IN_PROCESS[backend]().multiply(
+                Matrices(a, b, kind), scheme, Outcome(plan, list(workers), (0,), replies / 4)
+            )
         )
     torch.testing.assert_close(torch.stack(results).mean(0), a @ b, rtol=1e-5, atol=1e-5)
 
@@ -106,11 +109,12 @@ def test_a_bad_row_is_never_sampled_away(route, bad, rows):
         )
 
 
-def test_the_factor_of_a_very_light_row_does_not_overflow_float16():
+def test_the_factor_of_a_very_light_row_does_not_overflow_float16(route):
     grad, x = torch.full((2, 1), 1e-5).half(), torch.ones(2, 1).half()
+    pick = Pick(np.array([0]), np.array([1e5]))
     for found in (
-        kernels.row_product(grad, x[:1], np.array([0]), np.array([1e5]))[0],
-        kernels.inner_product(grad.T.expand(3, 2), x, np.array([0]), np.array([1e5]))[0],
+        Matrices(grad, x[:1]).multiply([Term(rows=pick)])[0],
+        Matrices(grad.T.expand(3, 2), x).multiply([Term(inner=pick)])[0],
     ):
         assert found.item() == pytest.approx(1, abs=0.01)
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.product import simulate_outcome
+from uep_torch.backends.in_process import simulate_outcome
 
 DRAWS = 1200
 CORNERS = [(0, 0), (0, 1), (2, 2)]  # one tile of each class

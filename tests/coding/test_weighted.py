@@ -10,6 +10,7 @@ import uep_torch as uep
 from uep_torch.backends import IN_PROCESS
 from uep_torch.coding.plan import Outcome
 from uep_torch.kernels import helper
+from uep_torch.kernels.matrices import Matrices
 
 
 def heavy_tailed(n, spread=2):
@@ -23,13 +24,13 @@ def heavy_tailed(n, spread=2):
 @pytest.mark.parametrize("replies", [1, 2, 14, 15])
 def test_the_mean_over_all_sets_of_replies_is_the_product(replies, backend, on_host, monkeypatch):
     if not on_host:
-        monkeypatch.setattr(helper, "is_readable", lambda *_: False)
+        monkeypatch.setattr(helper, "is_readable", lambda *_, **__: False)
     (a, b), results = heavy_tailed(50), []
     server = uep.UEPConfig(scheme="weighted").server
     plan = server.plan(0, "matmul", (4, 50, 3), a.dtype)
     for workers in map(list, itertools.combinations(range(15), replies)):
-        outcome = Outcome(plan, workers, *server.coder.recover(workers, plan))
-        results.append(IN_PROCESS[backend]().multiply(a, b, server.coder, outcome))
+        outcome = Outcome(plan, workers, *server.scheme._recovery(workers, plan))
+        results.append(IN_PROCESS[backend]().multiply(Matrices(a, b), server.scheme, outcome))
     torch.testing.assert_close(torch.stack(results).mean(0), a @ b)
 
 
@@ -46,9 +47,9 @@ def test_copies_follow_the_weights_and_fill_the_slots(n, blocks, spare, spread, 
     (a, b), workers = heavy_tailed(n, spread), blocks + spare
     with pytest.MonkeyPatch.context() as patch:
         if not on_host:
-            patch.setattr(helper, "is_readable", lambda *_: False)
+            patch.setattr(helper, "is_readable", lambda *_, **__: False)
         scheme = uep.UEPConfig(scheme="weighted", grid=(1, blocks), workers=workers).server.scheme
-        order, edges, _ = map(torch.as_tensor, scheme.make_copies(a, b, None))
+        order, edges = map(torch.as_tensor, scheme.make_copies(Matrices(a, b), None)[:2])
     weight = (a.norm(dim=0) * b.norm(dim=1))[order]
     weight, total = weight.clamp(min=weight[0] * 1e-6), workers * math.ceil(n / blocks)
     low, high = 0.0, float(workers / weight[-1])

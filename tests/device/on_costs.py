@@ -5,7 +5,7 @@ import torch
 
 import uep_torch as uep
 from tests.variants import VARIANTS
-from uep_torch.kernels import products, ranking
+from uep_torch.kernels import matrices, operands
 from uep_torch.observing import error_against
 from uep_torch.pacing.balancing import weighting
 from uep_torch.registry import BUILT_IN
@@ -48,7 +48,7 @@ def test_no_scheme_waits_for_a_device_or_asks_it_for_float64(backward_of, scheme
         {"sample": 0.5, "partition": "cxr"},
     ]:
         log = backward_of(dense(scheme=scheme, backend=backend, tmax=8, **variant), (30, 30), passes=2)
-        assert {"mm", "bmm", "addmm_"} & set(log.launches)
+        assert {"mm", "bmm", "addmm", "addmm_"} & set(log.launches)
         assert not log.counts["wait"] and not has_float64(log)
 
 
@@ -87,12 +87,30 @@ def test_sample_takes_the_same_few_launches_whatever_the_size(backward_of, kind,
     assert not (large.counts["wait"] or has_float64(large))
 
 
-def test_a_lost_product_of_a_grouped_convolution_takes_one_launch(backward_of):
-    def launches(groups):
-        layer = uep.UEPConv2d(32, 32, 3, groups=groups, config=uep.UEPConfig(tmax=0))
-        return backward_of(layer, (2, 32, 4, 4)).counts["launch"]
+@pytest.mark.parametrize(
+    ("fields", "most"),
+    [({}, 25), ({"partition": "cxr"}, 25), ({"scheme": "importance", "quorum": 1}, 75)],
+    ids=str,
+)
+def test_launches_are_few_and_do_not_grow_with_the_size(backward_of, monkeypatch, fields, most):
+    def launches(size):
+        layer = dense(size, **fields)
+        torch.manual_seed(0)
+        draws = iter(range(20))
+        monkeypatch.setattr(layer, "_draw_seed", lambda: torch.tensor(next(draws)))
+        counts = backward_of(layer, (2 * size, size), dtype=torch.bfloat16, passes=20).counts
+        return (counts["launch"] + counts["upload"]) / 20
 
-    assert launches(32) - launches(16) == 2 * 16
+    monkeypatch.setattr("uep_torch.kernels.moving.CHUNK", 64)
+    assert launches(18) == launches(90) <= most
+
+
+def test_a_convolutions_launches_do_not_grow_with_its_groups(backward_of):
+    def launches(groups):
+        layer = uep.UEPConv2d(32, 32, 3, groups=groups, config=uep.UEPConfig(window_probs=(1, 0, 0), tmax=99))
+        return backward_of(layer, (2, 32, 4, 4)).counts
+
+    assert launches(32) == launches(2) and not launches(2)["wait"]
 
 
 def test_measuring_an_error_needs_no_float64(stand_in):
@@ -110,13 +128,17 @@ def test_a_manual_cuda_graph_capture_is_refused(stand_in, monkeypatch):
 
 
 def test_a_planted_wait_is_counted(backward_of, monkeypatch):
-    real = ranking.descending
-    monkeypatch.setattr(ranking, "descending", lambda values: (values.sum().item(), real(values))[1])
+    real = operands.descending
+    monkeypatch.setattr(operands, "descending", lambda values: (values[0].sum().item(), real(values))[1])
     assert backward_of(dense(tmax=3), (30, 30), passes=2).counts["wait"]
 
 
 def test_a_planted_cpu_operand_is_refused(backward_of, monkeypatch):
-    monkeypatch.setattr(products, "upload", lambda values, like: torch.ones(values.shape))
+    monkeypatch.setattr(
+        matrices,
+        "upload",
+        lambda values, like: values if torch.is_tensor(values) else torch.ones(values.shape),
+    )
     with pytest.raises(RuntimeError, match="same device"):
         backward_of(dense(tmax=3, rescale=True), (30, 30), passes=2)
 
@@ -166,7 +188,7 @@ def test_a_policy_adds_a_few_launches_and_no_wait_and_is_never_captured(backward
             uep.UEPLinear(30, 30, config=uep.UEPConfig(partition="cxr", tmax=3), policy=policy), (30, 30)
         )
 
-    assert log(uep.Policy).counts == log(None).counts  # a lossy layer checks for an overflow too
+    assert log(uep.Policy).counts - log(None).counts == {"launch": 2}  # each result is copied
     assert not log(Asking).counts["wait"] and not has_float64(log(Asking))
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     with pytest.raises(RuntimeError, match="with a policy cannot be captured"):

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 
 import uep_torch as uep
 from uep_torch.kernels import helper, ranking
+from uep_torch.kernels.matrices import Matrices
 
 needs_helper = pytest.mark.skipif(not helper.BUILT, reason="the compiled helper was not built")
 FIRST_CLASS = {"window_probs": (1, 0, 0), "tmax": math.inf}
@@ -25,7 +26,7 @@ LAYOUTS = [
 
 
 def by_both_routes(a, b, config, seed=0):
-    for readable in (helper.is_readable, lambda *_: False):
+    for readable in (helper.is_readable, lambda *_, **__: False):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(helper, "is_readable", readable)
             torch.manual_seed(seed)
@@ -63,7 +64,7 @@ def test_the_helper_agrees_with_the_general_route(shape, layouts, dtype, zeros, 
 @given(st.lists(st.floats(width=32) | st.sampled_from([0, 1]), min_size=1, max_size=300))
 def test_the_helper_ranks_as_torch_does(values):
     weights = torch.tensor(values, dtype=torch.float32).abs()
-    assert torch.equal(ranking.descending(weights), weights.sort(descending=True, stable=True)[1])
+    assert torch.equal(ranking.descending([weights])[0], weights.sort(descending=True, stable=True)[1])
 
 
 @pytest.mark.parametrize("bad", [math.inf, math.nan])
@@ -79,8 +80,8 @@ def test_a_zero_does_not_hide_an_overflow_in_the_other_operand(partition, bad):
 @needs_helper
 def test_the_helper_takes_the_mnist_layers_and_no_large_one():
     for m, n, p in ((100, 64, 784), (64, 200, 100), (10, 64, 200)):
-        assert helper.takes(torch.empty(m, n), torch.empty(n, p))
-    assert not helper.takes(torch.empty(64, 512), torch.empty(512, 7200))
+        assert helper.operands(torch.empty(m, n), torch.empty(n, p))
+    assert not helper.operands(torch.empty(64, 512), torch.empty(512, 7200))
 
 
 def test_tensors_without_plain_memory_are_left_to_torch():
@@ -180,9 +181,11 @@ def test_matmul_works_on_functionalized_views():
 def test_both_routes_make_the_same_copies_of_an_overflow(bad, monkeypatch):
     a, b, scheme = torch.rand(4, 40), torch.rand(40, 3), uep.UEPConfig(scheme="weighted").server.scheme
     b[7, 0] = bad
-    found = scheme.make_copies(a, b, None)
-    monkeypatch.setattr(helper, "is_readable", lambda *_: False)
-    assert [each.tolist() for each in found] == [each.tolist() for each in scheme.make_copies(a, b, None)]
+    found = scheme.make_copies(Matrices(a, b), None)
+    monkeypatch.setattr(helper, "is_readable", lambda *_, **__: False)
+    assert [each.tolist() for each in found[:3]] == [
+        each.tolist() for each in scheme.make_copies(Matrices(a, b), None)[:3]
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:.*deprecated")

@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import uep_torch as uep
-from uep_torch.kernels import full_precision
+from uep_torch.kernels.precision import full_precision
 
 MATMULS = (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
 BACKENDS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)

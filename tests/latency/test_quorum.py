@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.product import simulate_outcome
+from uep_torch.backends.in_process import simulate_outcome
 from uep_torch.registry import BUILT_IN
 
 

@@ -2,13 +2,14 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import uep_torch as uep
-from uep_torch.nn import conv
+from tests.nn.unfolded import assert_is_the_dense_layer_on_its_patches
+from uep_torch.registry import BUILT_IN
 
 DECODED = uep.UEPConfig(scheme="mds", tmax=math.inf, backend="coded")
 pairs = st.tuples(st.integers(1, 3), st.integers(1, 3))
@@ -29,12 +30,9 @@ def outcome(layer, x):
     mode=st.sampled_from(["zeros", "reflect", "replicate", "circular"]),
     groups=st.sampled_from([1, 2, 4]),
     batch=st.sampled_from([(), (0,), (1,), (3,)]),
-    piece=st.sampled_from([100, 2000, conv.PIECE_ELEMENTS]),
     bias=st.booleans(),
 )
-def test_with_nothing_lost_it_equals_conv2d(
-    kernel, stride, dilation, padding, mode, groups, batch, piece, bias
-):
+def test_with_nothing_lost_it_equals_conv2d(kernel, stride, dilation, padding, mode, groups, batch, bias):
     torch.manual_seed(0)
     arguments = (4, 8, kernel, 1 if padding == "same" else stride, padding, dilation, groups, bias, mode)
     plain = nn.Conv2d(*arguments, dtype=torch.float64)
@@ -43,27 +41,53 @@ def test_with_nothing_lost_it_equals_conv2d(
     )
     layer.load_state_dict(plain.state_dict())
     x = torch.randn(*batch, 4, 8, 9, dtype=torch.float64)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(conv, "PIECE_ELEMENTS", piece)
-        torch.testing.assert_close(outcome(layer, x), outcome(plain, x))
+    torch.testing.assert_close(outcome(layer, x), outcome(plain, x))
 
 
-@pytest.mark.parametrize(
-    "fields",
-    [{}, {"partition": "cxr"}, {"scheme": "weighted", "rescale": True}, {"scheme": "importance"}],
-    ids=str,
+@settings(max_examples=400)
+@given(
+    geometry=st.tuples(pairs, pairs, st.sampled_from([0, 1, (2, 1)]), pairs, st.sampled_from([1, 2, 4])),
+    scheme=st.sampled_from([*BUILT_IN, *["ew", "now", "importance"] * 3]),
+    fields=st.sampled_from(
+        [{}, {"partition": "cxr"}, {"norm": "l2"}, {"norm": "none"}, {"grad_threshold": 0.3}]
+    ),
+    rescale=st.booleans(),
+    tmax=st.sampled_from([1, 2, 6]),
+    route=st.sampled_from([{}, {}, {}, {"backend": "coded"}, {"policy": uep.Policy}]),
+    seed=st.integers(0, 2**32),
 )
-def test_under_stragglers_both_backends_agree(fields):
+def test_it_is_the_dense_layer_on_its_patches(geometry, scheme, fields, rescale, tmax, route, seed):
+    rescale, backend = rescale and scheme not in ("cyclic", "fractional"), route.get("backend", "simulated")
+    config = uep.UEPConfig(scheme=scheme, tmax=tmax, rescale=rescale, backend=backend, **fields)
+    assert_is_the_dense_layer_on_its_patches(geometry, config, seed, route.get("policy"))
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 6, 6), (40, 8, 64, 64)])
+@pytest.mark.parametrize("groups", [1, 8])
+def test_each_gradient_is_one_product_whatever_the_groups_and_the_batch(shape, groups):
+    with uep.observe() as seen:
+        outcome(uep.UEPConv2d(8, 8, 3, groups=groups), torch.randn(shape))
+    assert [each.kind for each in seen] == ["input_grad", "weight_grad"]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.complex64])
+@pytest.mark.parametrize(
+    "fields", [{}, {"partition": "cxr", "rescale": True}, {"scheme": "importance"}], ids=str
+)
+def test_in_other_dtypes_both_backends_agree(dtype, fields):
     found = []
-    for backend in ("simulated", "coded", None):
-        torch.manual_seed(0)
-        config = (
-            uep.UEPConfig(tmax=2, backend=backend, **fields) if backend else uep.UEPConfig(scheme="exact")
+    for backend in ("simulated", "coded"):
+        torch.manual_seed(1)
+        layer = uep.UEPConv2d(
+            4, 6, 3, groups=2, dtype=dtype, config=uep.UEPConfig(tmax=2, backend=backend, **fields)
         )
-        layer = uep.UEPConv2d(3, 6, 3, dtype=torch.float64, config=config)
-        found.append(outcome(layer, torch.randn(2, 3, 7, 7, dtype=torch.float64))[1])
-    torch.testing.assert_close(found[0], found[1])
-    assert found[0][1].any() and not torch.allclose(found[0][1], found[2][1])
+        output = layer(x := torch.randn(2, 4, 6, 6, dtype=dtype, requires_grad=True))
+        found.append(torch.autograd.grad(output, (x, layer.weight), torch.randn_like(output)))
+    for ours, theirs in zip(*found, strict=True):
+        assert (
+            ours.dtype == dtype
+            and (ours - theirs).norm() < 10 * torch.finfo(dtype).eps ** 0.75 * theirs.norm()
+        )
 
 
 def test_channels_last_under_autocast():
@@ -92,11 +116,11 @@ class Largest(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("shape", [(16, 2, 12, 12), (1, 2, 150, 16)])
-def test_patches_are_never_unfolded_all_at_once(shape, monkeypatch):
-    monkeypatch.setattr(conv, "PIECE_ELEMENTS", 4000)
-    x = torch.randn(shape, requires_grad=True)
-    loss = uep.UEPConv2d(2, 2, 5, config=uep.UEPConfig(tmax=5))(x).sum()
+@pytest.mark.parametrize("partition", ["rxc", "cxr"])
+@pytest.mark.parametrize("scheme", BUILT_IN)
+def test_the_simulation_unfolds_nothing(scheme, partition):
+    x = torch.randn(16, 8, 12, 12, requires_grad=True)
+    loss = uep.UEPConv2d(8, 8, 5, config=uep.UEPConfig(scheme=scheme, partition=partition, tmax=3))(x).sum()
     with Largest() as largest:
         loss.backward()
-    assert largest.elements == x.numel()
+    assert 0 < largest.elements <= x.numel()

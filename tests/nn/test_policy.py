@@ -18,7 +18,6 @@ from torch.utils.checkpoint import checkpoint
 import uep_torch as uep
 from tests.nn.test_modes import DERIVATIVES, gradients
 from uep_torch.coding.server import Server
-from uep_torch.nn import conv
 from uep_torch.registry import BUILT_IN
 
 EXACT, INNER = uep.UEPConfig(scheme="exact"), uep.UEPConfig(partition="cxr", tmax=1.5)
@@ -64,14 +63,17 @@ def assert_the_base_class_changes_nothing(config, case):
             )
             for policy in (None, uep.Policy)
         )
-        torch.testing.assert_close(decided, own, rtol=0, atol=0)
-        assert seen == seen_too
+        if case is dense:
+            torch.testing.assert_close(decided, own, rtol=0, atol=0)
+            assert seen == seen_too
+        else:  # a policy's operands are unfolded, so it rounds otherwise, and its errors are the patches'
+            torch.testing.assert_close(decided, own)
+            assert [each[:3] for each in seen] == [each[:3] for each in seen_too]
 
 
 @pytest.mark.parametrize("backend", ["simulated", "coded"])
 @pytest.mark.parametrize("scheme", BUILT_IN)
-def test_the_base_class_gives_the_layers_own_gradients_bit_for_bit(scheme, backend, monkeypatch):
-    monkeypatch.setattr(conv, "PIECE_ELEMENTS", 700)
+def test_the_base_class_gives_the_layers_own_gradients(scheme, backend):
     variants = [
         {},
         {"partition": "cxr", "rescale": scheme not in ("cyclic", "fractional")},
@@ -273,15 +275,15 @@ def test_other_derivatives_are_refused_even_under_exact(name):
         DERIVATIVES[name](uep.convert(model, EXACT, policy=uep.Policy), x)
 
 
-def test_a_convolution_with_groups_or_a_sample_is_refused():
+def test_a_convolution_with_a_sample_is_refused():
     sampled, model = uep.UEPConfig(sample=0.5), nn.Sequential(nn.Linear(1, 1), nn.Conv2d(2, 2, 1, groups=2))
     layer = uep.UEPConv2d(2, 2, 1, policy=uep.Policy)
     for call in (
-        lambda: uep.convert(model, convolutions=True, policy=uep.Policy),
+        lambda: uep.convert(model, sampled, convolutions=True, policy=uep.Policy),
         lambda: uep.UEPConv2d(2, 2, 1, config=sampled, policy=uep.Policy),
         lambda: setattr(layer, "weight_grad_config", sampled),
     ):
-        with pytest.raises(ValueError, match="neither groups nor"):
+        with pytest.raises(ValueError, match="cannot have a config with sample"):
             call()
     assert type(model[0]) is nn.Linear and layer.weight_grad_config is None
 

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_operands, is_non_negative
-from ..coding.chances import chances, chances_from, closed_form, why_no_formula
-from ..coding.coder import Coder
+from ..coding.chances import chances, chances_from, closed_form, gains_for, table_of, why_no_formula
 from ..coding.partitions import PARTITIONS
 from ..coding.plan import working_dtype
+from ..coding.scheme import Scheme
 from ..coding.server import Server
 from ..config import UEPConfig
+from ..kernels.matrices import Matrices
 from .waits import Deadline, Received, Wait, read_waits
 
 Energies = Sequence[float] | np.ndarray
@@ -120,7 +121,7 @@ def loss_bound(
         >>> uep.analysis.loss_bound(uep.UEPConfig(partition="cxr"), [2, 1, 1], received=0)
         9.0
     """
-    if config.server.coder.settings.partition == "rxc":
+    if config.server.scheme._settings.partition == "rxc":
         raise ValueError("the bound is for partition 'cxr'; for 'rxc', expected_loss is exact")
     return config.server.scheme.blocks * expected_loss(config, energies, received=received, deadline=deadline)
 
@@ -148,11 +149,16 @@ def class_energies(a: Tensor, b: Tensor, config: UEPConfig) -> np.ndarray:
         [81.0, 72.0, 43.0]
     """
     check_operands(a, b)
-    coder = _blockwise(config)
-    partition = PARTITIONS[coder.settings.partition](coder.settings, classed=coder.has_classes)
+    scheme = _blockwise(config)
+    partition = PARTITIONS[scheme._settings.partition](
+        scheme._settings, classed=getattr(scheme, "has_classes", False)
+    )
     with torch.no_grad():
-        a, b = a.to(working_dtype(a.dtype)), b.to(working_dtype(a.dtype))
-        parts = (partition.multiply(a, b, tuple(blocks), None, flipped=False) for blocks in _classes(config))
+        operands = Matrices(a.to(working_dtype(a.dtype)), b.to(working_dtype(a.dtype)))
+        parts = (
+            operands.multiply(partition.terms(tuple(blocks), None, operands.shape, False))
+            for blocks in _classes(config)
+        )
         return np.array([float(part.abs().cpu().double().square().sum()) for part in parts])
 
 
@@ -160,7 +166,7 @@ def has_closed_form(config: UEPConfig, *, by_count: bool) -> bool:
     """Whether `expected_loss` is a formula for this config, against a count of replies or a deadline."""
     server = config.server
     if (
-        not server.coder.exact_or_lost
+        not server.scheme._exact_or_lost
         or config.sample < 1
         or config.value_threshold
         or why_no_formula(server)
@@ -169,7 +175,7 @@ def has_closed_form(config: UEPConfig, *, by_count: bool) -> bool:
     by_deadline = closed_form(server, server.work(None)) is not None
     if not by_count:
         return by_deadline
-    has_table = server.coder.recovery_table() is not None and not _work_differs(server)
+    has_table = table_of(server.scheme) is not None and not _work_differs(server)
     return has_table and (by_deadline or not config.rescale)
 
 
@@ -182,13 +188,13 @@ def _work_differs(server: Server) -> bool:
     return bool(np.ptp(server.work(None) or [0]) > 1e-12)
 
 
-def _blockwise(config: UEPConfig) -> Coder:
-    if not config.server.coder.exact_or_lost:
+def _blockwise(config: UEPConfig) -> Scheme:
+    if not config.server.scheme._exact_or_lost:
         raise ValueError(
             f"scheme {config.scheme!r} estimates the whole product, so it has no classes to analyse; "
             "use measured_loss, or observe(error=True)"
         )
-    return config.server.coder
+    return config.server.scheme
 
 
 def _classes(config: UEPConfig) -> list[range]:
@@ -219,7 +225,7 @@ def _block_losses(config: UEPConfig, wait: Wait) -> np.ndarray:
     recovered = _block_chances(config, wait)
     if not config.rescale:
         return 1 - recovered
-    gains = config.server.coder.gains_for(_block_chances(config, Wait(None, wait.deadline)))
+    gains = gains_for(config.server.scheme, _block_chances(config, Wait(None, wait.deadline)))
     return 1 - recovered + (0 if gains is None else recovered * (gains - 1) ** 2)  # too large by its gain
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._support.checks import check_operands, is_count
 from ..backends.in_process import in_this_process, simulate_outcome
-from ..coding.coder import Coder
 from ..coding.plan import Outcome, Plan
 from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
-from ..kernels import full_precision
+from ..kernels.matrices import Matrices
+from ..kernels.precision import full_precision
+from ..kernels.terms import WHOLE
 from ..product import draw_seed, prepare
-from ..sampling import Sample
 from .waits import Deadline, Received, Wait, read_waits
 
 
@@ -64,38 +64,41 @@ def measured_loss(
     """
     config = config_or_default(config)
     waits, many = read_waits(config, received, deadline)
-    means = trial_losses(a, b, config, waits, trials).mean(0)
+    check_operands(a, b)
+    means = trial_losses(Matrices(a, b), config, waits, trials).mean(0)
     return means if many else float(means[0])
 
 
 def trial_losses(
-    a: Tensor,
-    b: Tensor,
+    operands: Matrices,
     config: UEPConfig,
     waits: Sequence[Wait],
     trials: int,
     after_each: Callable[[], object] = lambda: None,
-    kind: str = "matmul",
-    loss_of: Callable[[Sample, Coder, Outcome], float] | None = None,
 ) -> np.ndarray:
-    """(trials, waits) the loss of each trial's product, when the server waits in each of these ways.
-
-    Args:
-        loss_of: Gives the loss of an outcome. By default it is that of its result against `a @ b`.
-    """
-    check_operands(a, b)
+    """(trials, waits) the loss of each trial's product, when the server waits in each of these ways."""
+    a, b, backend = operands.a, operands.other, in_this_process(config.runner)
     if not is_count(trials):
         raise ValueError(f"trials must be a whole number from 1 up, not {trials!r}")
     losses = np.empty((trials, len(waits)))
     with_deadline = functools.cache(Server.with_deadline)  # each one keeps the gains that it works out
-    with torch.random.fork_rng([]), torch.no_grad(), torch.autocast(a.device.type, enabled=False):
-        loss_of = loss_of or _loss_against(a, b, config)
+    follows = torch.enable_grad() if operands.kind == "step" else torch.no_grad()  # see `Weighing.folded`
+    with torch.random.fork_rng([]), follows, torch.autocast(a.device.type, enabled=False):
+        dtype = torch.promote_types(
+            a.dtype, torch.float64 if a.is_cpu else torch.float32
+        )  # MPS has no float64
+        with full_precision():
+            exact = operands.replace(a.to(dtype), b.to(dtype)).multiply(WHOLE)
+        if not 0 < (size := float(torch.linalg.vector_norm(exact))) < np.inf:
+            raise ValueError(
+                f"the loss is relative to the norm of a @ b, which is {size}; give other operands"
+            )
         for trial in range(trials):
-            sample, server, plan = prepare(a, b, config, seed=int(draw_seed()), kind=kind)
+            sample, server, plan = prepare(operands, config, int(draw_seed()))
             known: dict[object, float] = {}  # many waits end with the same replies
             for point, wait in enumerate(waits):
                 own = with_deadline(server, wait.deadline)
-                is_rebuilt = own.coder is not server.coder  # it assigns the workers by their chances
+                is_rebuilt = own.scheme is not server.scheme  # it assigns the workers by their chances
                 own_plan = (
                     own.plan(plan.seed, plan.kind, plan.shape, a.dtype, plan.draws.round)
                     if is_rebuilt
@@ -103,30 +106,16 @@ def trial_losses(
                 )
                 outcome = _outcome(own, own_plan, wait.received)
                 key = (
-                    own.coder,
+                    own.scheme,
                     *outcome.replies,
                     None if outcome.gains is None else outcome.gains.tobytes(),
                 )
                 if key not in known:
-                    known[key] = loss_of(sample, own.coder, outcome)
+                    result = sample.expand(backend.multiply(sample.operands, own.scheme, outcome))
+                    known[key] = (float(torch.linalg.vector_norm(result - exact)) / size) ** 2
                 losses[trial, point] = known[key]
             after_each()
     return losses
-
-
-def _loss_against(a: Tensor, b: Tensor, config: UEPConfig) -> Callable[[Sample, Coder, Outcome], float]:
-    """A function that gives an outcome's loss. Only a CPU is asked for float64, which MPS lacks."""
-    dtype = torch.promote_types(a.dtype, torch.float64 if a.is_cpu else torch.float32)
-    with full_precision():
-        exact = a.to(dtype).mm(b.to(dtype))
-    if not 0 < (size := float(torch.linalg.vector_norm(exact))) < np.inf:
-        raise ValueError(f"the loss is relative to the norm of a @ b, which is {size}; give other operands")
-
-    def loss(sample: Sample, coder: Coder, outcome: Outcome) -> float:
-        result = sample.expand(in_this_process(config.runner).multiply(sample.a, sample.b, coder, outcome))
-        return (float(torch.linalg.vector_norm(result - exact)) / size) ** 2
-
-    return loss
 
 
 def _outcome(server: Server, plan: Plan, received: int | None) -> Outcome:

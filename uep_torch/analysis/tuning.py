@@ -37,7 +37,7 @@ def optimal_window_probs(config: UEPConfig, energies: Energies) -> tuple[float, 
     """
     from scipy.optimize import minimize  # slow to import, and needed nowhere else
 
-    if not config.server.coder.has_classes:
+    if not getattr(config.server.scheme, "has_classes", False):
         raise ValueError(f"scheme {config.scheme!r} draws no windows; use 'now' or 'ew'")
     _require_closed_form(config)
 

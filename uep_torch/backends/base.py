@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..coding.plan import Outcome, Plan
 from ..coding.server import Server
+from ..kernels.operands import Operands
 
 
 class ClusterError(RuntimeError):
@@ -25,9 +26,9 @@ class Backend(ABC):
 
     @abstractmethod
     def product(
-        self, a: Tensor, b: Tensor, server: Server, plan: Plan, *, timed: bool
+        self, operands: Operands, server: Server, plan: Plan, *, timed: bool
     ) -> tuple[Tensor, Outcome]:
-        """The (m, p) result, in the dtype and on the device of the operands, and how it came about.
+        """The result, in the dtype and on the device of the operands, and how it came about.
 
         Args:
             timed: Whether the outcome has to say how long the server waited.

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .._support.checks import missing_device
 from ..coding import chances
-from ..coding.coder import Coder
+from ..coding.codec import Codec, simulated
 from ..coding.plan import Outcome, Plan
+from ..coding.scheme import Scheme
 from ..coding.server import Server
-from ..kernels import full_precision, move, without_autocast
+from ..kernels.moving import move
+from ..kernels.operands import Operands
+from ..kernels.precision import full_precision, without_autocast
 from .base import Backend
-from .codec import Codec
 
 
 def simulate_outcome(
@@ -22,12 +24,12 @@ def simulate_outcome(
     work = server.work(plan.shape, plan.kind) if server.charge_work else None
     replies = server.replies(plan, work) if replies is None else replies
     unused: list[int] = []
-    if (coder := server.coder).skips_late_replies and (timed or not coder.is_monotone):
+    if (scheme := server.scheme)._skips_late_replies and (timed or not scheme._is_monotone):
         order = list(server.arrivals(plan, replies))
-        if not coder.is_monotone or server.enough(plan, replies):
+        if not scheme._is_monotone or server.enough(plan, replies):
             count = server.first_enough(plan, order)
             replies, unused = sorted(order[:count]), order[count:]
-    parts, share = coder.recover(replies, plan)
+    parts, share = scheme._recovery(replies, plan)
     gains = chances.gains(server, work) if server.rescale and parts else None
     time, needed = server.wait(plan, work, replies, share) if timed else (None, None)
     return Outcome(plan, replies, parts, share, gains, time, needed, unused)
@@ -42,41 +44,39 @@ class Coded(Backend):
         self.device = device
 
     def product(
-        self, a: Tensor, b: Tensor, server: Server, plan: Plan, *, timed: bool
+        self, operands: Operands, server: Server, plan: Plan, *, timed: bool
     ) -> tuple[Tensor, Outcome]:
         outcome = simulate_outcome(
-            server, plan, timed=timed or (self.decodes and server.coder.skips_late_replies)
+            server, plan, timed=timed or (self.decodes and server.scheme._skips_late_replies)
         )
-        return self.multiply(a, b, server.coder, outcome), outcome
+        return self.multiply(operands, server.scheme, outcome), outcome
 
-    def multiply(self, a: Tensor, b: Tensor, coder: Coder, outcome: Outcome) -> Tensor:
-        """The (m, p) result of an outcome."""
+    def multiply(self, operands: Operands, scheme: Scheme, outcome: Outcome) -> Tensor:
+        """The result of an outcome."""
         if self.device is not None and (problem := missing_device(self.device)):
             raise RuntimeError(problem)
         if not outcome.parts:
-            return a.new_zeros(a.shape[0], b.shape[1])
-        if self.device is None:
-            return self._recovered(a, b, coder, outcome)
-        there = a.new_empty(0, device=self.device)
-        with without_autocast(there):
-            return self._recovered(move(a, there), move(b, there), coder, outcome).to(a.device)
-
-    def _recovered(self, a: Tensor, b: Tensor, coder: Coder, outcome: Outcome) -> Tensor:
-        with full_precision():
-            codec, replies = Codec(a, b, coder, outcome.plan), dict[int, Tensor]()
-            for batch in codec.tasks.batches(outcome.replies):
-                replies.update(zip(batch.workers, torch.bmm(batch.left, batch.right).unbind(), strict=True))
-            return codec.decode(replies, outcome)
+            return operands.multiply(())
+        if self.device is not None:
+            with without_autocast(there := operands.other.new_empty(0, device=self.device)):
+                moved = operands.replace(move(operands.incoming.values, there), move(operands.other, there))
+                return type(self)().multiply(moved, scheme, outcome).to(operands.other.device)
+        if not self.decodes and "_terms" in scheme._shortcuts:
+            return operands.multiply(scheme._terms(outcome, operands))
+        (a, b), result = operands.matrices(), None
+        if not self.decodes and "simulate" in scheme._shortcuts and outcome.plan.kind != "step":
+            result = simulated(a, b, scheme, outcome)
+        if result is None:
+            with full_precision():
+                codec = Codec(a, b, scheme, outcome.plan)
+                result = codec.decode(codec.multiply(outcome.replies), outcome)
+        return operands.folded(result) if outcome.share == 1 else operands.guarded(operands.folded(result))
 
 
 class Simulated(Coded):
     """Multiplies only what decoding would recover, if the scheme knows how."""
 
     decodes = False
-
-    def _recovered(self, a: Tensor, b: Tensor, coder: Coder, outcome: Outcome) -> Tensor:
-        result = coder.simulate(a, b, outcome)
-        return super()._recovered(a, b, coder, outcome) if result is None else result
 
 
 IN_PROCESS = {"simulated": Simulated, "coded": Coded}

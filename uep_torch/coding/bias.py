@@ -12,44 +12,50 @@ import statistics
 import numpy as np
 import torch
 
-from .coder import Coder
+from .block_code import BlockCode
+from .codec import Codec
+from .gradient_code import GradientCode
 from .plan import Outcome
-from .scheme import SchemeError
+from .scheme import Scheme, SchemeError
 
 _TRIALS = 200
 #: A mean scale is taken to be 1 if it is within this, plus five standard errors.
 _TOLERANCE = 0.02
 
 
-def require_unbiased(coder: Coder) -> None:
+def require_unbiased(scheme: Scheme) -> None:
     """Raise unless the scheme's results from random sets of replies have the product's scale on average."""
-    coder.require_rescalable()
-    if coder.is_unbiased or coder.exact_or_lost:
+    if isinstance(scheme, GradientCode) and not scheme._matrix.all():
+        raise SchemeError(
+            f"rescale cannot make the gradient code {type(scheme).__name__} unbiased, since not every worker "
+            "holds every part; drop rescale. To scale the weights up, use the decoder 'one-step'"
+        )
+    is_ours = "_terms" in scheme._shortcuts and not isinstance(scheme, GradientCode)
+    if is_ours or isinstance(scheme, BlockCode) or scheme._exact_or_lost:
         return
     with torch.random.fork_rng([]), torch.no_grad():
         torch.default_generator.manual_seed(0)
-        scales = [scale for seed in range(_TRIALS) if (scale := _scale(coder, seed)) is not None]
+        scales = [scale for seed in range(_TRIALS) if (scale := _scale(scheme, seed)) is not None]
     if len(scales) < 2:
         return
     mean, error = statistics.fmean(scales), statistics.stdev(scales) / math.sqrt(len(scales))
     if abs(mean - 1) > _TOLERANCE + 5 * error:
         raise SchemeError(
-            f"rescale cannot make the scheme {type(coder.scheme).__name__} unbiased: from too few replies, "
+            f"rescale cannot make the scheme {type(scheme).__name__} unbiased: from too few replies, "
             f"it returns about {mean:.2f} of the product on average. Drop rescale, make decode return an "
             "unbiased estimate, or subclass BlockCode, whose blocks are rescaled one by one"
         )
 
 
-def _scale(coder: Coder, seed: int) -> float | None:
+def _scale(scheme: Scheme, seed: int) -> float | None:
     """⟨Ĉ, C⟩ / ⟨C, C⟩ for random operands and replies, or None if those decode to nothing or to all."""
-    rng, size = np.random.default_rng([seed, 1]), min(4 * coder.blocks, 64)
-    plan = coder.draw_plan(seed, "matmul", (size,) * 3, torch.float64)
-    replied = sorted(rng.permutation(coder.workers)[: rng.integers(coder.workers) + 1].tolist())
-    parts, share = coder.recover(replied, plan)
+    rng, size = np.random.default_rng([seed, 1]), min(4 * scheme.blocks, 64)
+    plan = scheme._plan(seed, "matmul", (size,) * 3, torch.float64)
+    replied = sorted(rng.permutation(scheme.workers)[: rng.integers(scheme.workers) + 1].tolist())
+    parts, share = scheme._recovery(replied, plan)
     if share in (0, 1):
         return None
     a, b = torch.from_numpy(rng.standard_normal((2, size, size)))
-    tasks, state = coder.encode(a, b, plan)
-    replies = {worker: torch.mm(*tasks[worker]) for worker in replied}
-    result, exact = coder.decode(replies, state, Outcome(plan, replied, parts, share)), a @ b
+    codec, exact = Codec(a, b, scheme, plan), a @ b
+    result = codec.decode(codec.multiply(replied), Outcome(plan, replied, parts, share))
     return float((result * exact).sum() / exact.square().sum())

@@ -9,18 +9,23 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..kernels.operands import Operands
+from ..kernels.terms import WHOLE, Terms
 from ..latency.arrivals import DRAW_RANGE
 from . import decoder
-from .block_coder import BlockCoder
 from .decoder import System
 from .partitions import PARTITIONS
 from .partitions.base import Cut
-from .plan import Plan
+from .plan import Draws, Outcome, Plan, Recovery, Shape
 from .scheme import Scheme
 from .scheme_settings import SchemeSettings
 from .tasks import Tasks
+
+#: Stands for the blocks of a result that the code estimated without recovering any.
+_NO_BLOCK = (-1,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +94,20 @@ class BlockCode(Scheme):
         [[0.0, 0.0, 0.0], [0.0, 9.0, 0.0], [0.0, 0.0, 0.0]]
     """
 
-    gradient_code, _coder, _plan_type, _state_type = True, BlockCoder, BlockPlan, BlockState
+    gradient_code = True
+    _stands_in_for: ClassVar = {
+        **Scheme._stands_in_for,
+        "recovery_table": ("systems", "assign", "make_windows", "coefficients", "enough", "share"),
+        "_work": (),  # it follows from the windows
+    }
     has_classes: ClassVar[bool] = False
     #: Whether each task draws its window independently, by `window_probs`, as the closed forms then assume.
     draws_windows: ClassVar[bool] = True
 
     def __init__(self, settings: SchemeSettings) -> None:
         super().__init__(settings)
+        self._part_count, self._exact_or_lost = self.blocks, "_terms" in self._shortcuts
+        self._least_replies = self.blocks if self._exact_or_lost else 1
         self.partition = PARTITIONS[settings.partition](settings, classed=self.has_classes)
         self.windows, self.window_probs = self.make_windows()
         edges = np.cumsum(self.window_probs)[:-1] / self.window_probs.sum() * DRAW_RANGE
@@ -182,3 +194,41 @@ class BlockCode(Scheme):
 
     def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
         return state.solve(replies, self.systems(state.plan, sorted(replies)))
+
+    def _plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
+        draws = Draws.of(seed, self.workers)
+        return BlockPlan(seed, kind, shape, dtype, draws, self, self.assign(draws.code))
+
+    def _recovery(self, replied: list[int], plan: Any) -> Recovery:
+        blocks: tuple[int, ...] = ()
+        for _, some in self.systems(plan, replied) if replied else ():
+            blocks += tuple(some)
+        if self._exact_or_lost:
+            return Recovery(blocks, len(blocks) / self.blocks)
+        share = super()._recovery(replied, plan).share
+        estimates = type(self).decode is not BlockCode.decode or "simulate" in self._shortcuts
+        return Recovery((blocks or _NO_BLOCK * estimates) if share else (), share)
+
+    def _recovered_blocks(self, parts: tuple[int, ...]) -> tuple[int, ...]:
+        return () if parts == _NO_BLOCK else parts
+
+    def _terms(self, outcome: Outcome, operands: Operands) -> Terms:
+        if outcome.gains is None and outcome.share == 1:
+            return WHOLE
+        gains = None if outcome.gains is None else outcome.gains.tobytes()
+        return self.partition.terms(outcome.parts, gains, operands.shape, outcome.plan.flipped)
+
+    def _picks_inner_indices(self, kind: str) -> bool:
+        return self._exact_or_lost and not self._settings.is_tiled
+
+    def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:
+        """The work of a task on each window."""
+        return self.partition.work(self.windows, shape).tolist()
+
+    def _task_work(self, work: Sequence[float], plan: Any) -> Sequence[float]:
+        return [work[window] for window in plan.windows]
+
+    def _surely_exact(self, received: int) -> bool:
+        has_table = "recovery_table" in self._shortcuts and not self._overrides("chance", "recovery_table")
+        table = self.recovery_table(self.window_probs) if has_table else None
+        return table is not None and bool(table[received].min() == 1)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import kernels
+from ..kernels.moving import upload
+from ..kernels.terms import Pick
 
 #: Copies are counted in fixed point, in units of 2^-BITS, so that their running sum has no rounding error.
 BITS = 24
@@ -20,17 +21,23 @@ class Copies(NamedTuple):
     """Copies of n indices, assigned to W workers in turn: copy c goes to worker c mod W.
 
     No index has more than W copies, so no worker holds one twice. The fields are NumPy arrays or tensors,
-    as those of `kernels.Ranked` are.
+    as those of `Operands.ranked` are.
 
     Attributes:
         order: (n,) the indices, from the largest weight down.
         edges: (n + 1,) the index of rank i has the copies from `edges[i]` up to `edges[i + 1]`.
-        divisors: (n,) the positive number by which each copy of an index is divided.
+        counts: (n,) the number of copies of each.
+        chances: (n,) the positive chance that each had of any copy, or None if that is 1.
     """
 
     order: Any
     edges: Any
-    divisors: Any
+    counts: Any
+    chances: Any = None
+
+    def divisors(self) -> Any:
+        """(n,) the positive number by which each copy of an index is divided."""
+        return self.counts if self.chances is None else self.counts.clip(1) * self.chances
 
     def held_by(self, replied: Sequence[int], workers: int, slots: int) -> Any:
         """(n,) how many copies of each index these workers hold."""
@@ -39,51 +46,46 @@ class Copies(NamedTuple):
             held[1 + worker :: workers] = 1
         before = held.cumsum()  # [c] how many of the first c copies they hold
         if isinstance(self.edges, Tensor):
-            return kernels.upload(before, self.edges).index_select(0, self.edges).diff()
+            return upload(before, self.edges).index_select(0, self.edges).diff()
         counts = before[self.edges]
         return counts[1:] - counts[:-1]
 
-    def chosen(self, scale: Any, most: int) -> tuple[Any, Any]:
-        """The indices whose `scale` is not zero, of which there are at most `most`, and their scales."""
+    def chosen(self, scale: Any, most: int) -> Pick:
+        """The indices whose `scale` is not zero, of which there are at most `most`."""
         if isinstance(scale, np.ndarray):
             (kept,) = scale.nonzero()
-            return self.order[kept], scale[kept]
+            return Pick(self.order[kept], scale[kept])
         if most >= len(scale):
-            return self.order, scale
+            return Pick(self.order, scale)
         scale, kept = scale.topk(most, sorted=False)  # a fixed size, so that the host need not read values
-        return self.order.index_select(0, kept), scale
+        return Pick(self.order.index_select(0, kept), scale)
 
     def in_slots(self, workers: int, slots: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """(workers, slots) the rank in each slot, and its index. An unused slot has rank n."""
-        order, edges = kernels.upload(self.order, like), kernels.upload(self.edges, like)
+        order, edges = upload(self.order, like), upload(self.edges, like)
         ranks = torch.searchsorted(edges[1:], torch.arange(workers * slots, device=like.device), right=True)
         index = order.index_select(0, ranks.clamp(max=len(order) - 1))
         return ranks.view(slots, workers).t(), index.view(slots, workers).t()
 
 
-def copies_by_importance(ranked: kernels.Ranked, *, slots: int, workers: int, draw: int) -> Copies:
+def copies_by_importance(ranked: tuple[Any, Any], *, slots: int, workers: int, draw: int) -> Copies:
     """Systematic sampling: an index gets `workers`·min(1, t·weight) copies on average; t fills the slots.
 
     The running sum of those numbers is shifted by `draw`, a uniform 32-bit integer, and rounded down. If a
-    weight is inf or NaN, only such indices get copies, so that every reply shows the overflow.
+    weight is inf or NaN, such indices get their copies first, so that every reply shows the overflow.
     """
     order, weight = ranked
     offset, total = draw >> (32 - BITS), workers * slots
     if isinstance(weight, Tensor):
-        units = (
-            _chances_on_device(weight, slots).mul_(workers * _ONE).ceil_().long().clamp_(max=workers * _ONE)
-        )
-        running = torch.constant_pad_nd(units, (1, 0)).cumsum(0).add_(offset)
-        edges = running.bitwise_right_shift_(BITS).clamp_(max=total)
-        # Cast first: dividing integers would give torch's default dtype, and float16 cannot hold the units.
-        expected = units.clamp(min=1).to(weight.dtype).div_(_ONE)
-        return Copies(order, edges, torch.where(units < _ONE, expected, edges.diff().clamp_(min=1)))
+        units = weight.new_full((len(weight) + 1,), offset)  # float32 holds its 24 bits
+        _units_on_device(weight, slots, workers, out=units[1:])
+        edges = units.cumsum(0, dtype=torch.int64).bitwise_right_shift_(BITS).clamp_(max=total)
+        return Copies(order, edges, edges.diff(), units[1:].clamp(1, _ONE).div_(_ONE))
     due = np.empty(len(weight) + 1)  # whole units are exact in float64 too
     due[0], due[1:] = offset, np.ceil(_chances_on_host(weight, slots) * (workers * _ONE))
     due /= _ONE
-    bounds = np.minimum(np.floor(due.cumsum()), total)
-    divisors = np.minimum(np.maximum(due[1:], 1 / _ONE), 1.0) * np.maximum(bounds[1:] - bounds[:-1], 1.0)
-    return Copies(order, bounds.astype(np.int64), divisors)
+    bounds = np.minimum(np.floor(due.cumsum()), total).astype(np.int64)
+    return Copies(order, bounds, bounds[1:] - bounds[:-1], np.minimum(np.maximum(due[1:], 1 / _ONE), 1.0))
 
 
 def _chances_on_host(weight: np.ndarray, slots: int) -> np.ndarray:
@@ -100,10 +102,10 @@ def _chances_on_host(weight: np.ndarray, slots: int) -> np.ndarray:
     return np.minimum(weight * candidates.max(), 1.0)
 
 
-def _chances_on_device(weight: Tensor, slots: int) -> Tensor:
-    """`_chances_on_host`, with no branch on values and no float64."""
-    finite = weight.isfinite()
-    weight = torch.where(finite[0], weight / weight[0], ~finite).nan_to_num_(0.0)
-    rest = weight.flip(0).cumsum(0)[-slots:]
-    t = (torch.arange(1, slots + 1, device=weight.device) / rest).max()
-    return (weight * t).nan_to_num_(0.0).clamp_(max=1)
+def _units_on_device(weight: Tensor, slots: int, workers: int, *, out: Tensor) -> None:
+    """`_chances_on_host` in units, rounded up, with no branch on values, no float64 and few launches."""
+    most, whole = torch.finfo(weight.dtype).max / 2**32, workers * _ONE
+    weight = weight.nan_to_num(most, most)
+    places = torch.arange(1, slots + 1, dtype=weight.dtype, device=weight.device)
+    torch.div(weight, weight.flip(0).cumsum(0)[-slots:].div_(places).amin(), out=out)
+    out.nan_to_num_(0.0).clamp_(max=1).mul_(whole).ceil_()

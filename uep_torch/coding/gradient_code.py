@@ -8,19 +8,21 @@ import traceback
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence, Set
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.checks import is_count, is_out_of_memory, unknown
-from ..kernels import upload
+from ..kernels.moving import upload
+from ..kernels.operands import Operands
+from ..kernels.terms import Pick, Term, Terms
 from .decoder import ERROR_LIMIT
-from .gradient_coder import GradientCoder, Solution, part_sizes
 from .least_squares import LeastSquares
 from .options import Options
-from .plan import Plan
+from .partitions.cuts import cuts
+from .plan import Outcome, Plan, Recovery, Shape
 from .scheme import Scheme, SchemeError
 from .scheme_settings import MAX_WORKERS, SchemeSettings
 
@@ -28,6 +30,19 @@ DECODERS = ("optimal", "one-step")
 #: Weights that are all this near to 1 count as exact.
 _EXACT = 1e-7
 _EPS64, _EPS32 = (float(np.finfo(dtype).eps) for dtype in (np.float64, np.float32))
+
+
+class Solution(NamedTuple):
+    """The factor on each reply, the weight that this gives each part, and `Product.recovered`."""
+
+    factors: np.ndarray
+    weights: np.ndarray
+    share: float
+
+
+@functools.lru_cache(256)
+def _part_sizes(examples: int, parts: int) -> np.ndarray:
+    return np.diff(cuts(examples, parts))
 
 
 class GradientCode(Scheme):
@@ -57,10 +72,8 @@ class GradientCode(Scheme):
         [0.5, 0.5]
     """
 
-    fixed_partition, gradient_code, _coder = "cxr", True, GradientCoder
+    fixed_partition, gradient_code = "cxr", True
     _keeps_workers = _is_built_at_once = True
-    #: Fewer replies than this never give every part the weight 1.
-    _least_replies = 1
     _common_options = Options(decoder="optimal", code_seed=0)
     default_options: ClassVar[Mapping[str, Any]] = _common_options
 
@@ -70,12 +83,19 @@ class GradientCode(Scheme):
 
     def __init__(self, settings: SchemeSettings) -> None:
         super().__init__(settings)
+        if self._lost or type(self).chance is not GradientCode.chance:
+            raise SchemeError(
+                f"the gradient code {type(self).__name__} overrides a method of Scheme, which its matrix and "
+                "factors replace; write only those, or subclass Scheme with gradient_code = True"
+            )
         rng = np.random.default_rng(int(self.options["code_seed"]))
         self._matrix = self._checked(self._call("matrix", rng))
         self.blocks = self._matrix.shape[1]
         #: Each worker's parts, as the bits of a number.
         self._held = [int.from_bytes(row) for row in np.packbits(self._matrix != 0, axis=1)]
         self._has_own_factors = type(self).factors is not GradientCode.factors
+        self._is_monotone = not self._has_own_factors and self.options["decoder"] == "optimal"
+        self._ends_early = self._skips_late_replies = self._is_monotone or self._has_own_factors
         self._solutions = functools.lru_cache(max(16, 2**16 // max(self._matrix.shape)))(self._solve)
 
     @abstractmethod
@@ -135,9 +155,6 @@ class GradientCode(Scheme):
 
     def _count_held(self, replied: Sequence[int]) -> int:
         return functools.reduce(operator.or_, map(self._held.__getitem__, replied)).bit_count()
-
-    def _is_exact_from_all(self) -> bool:
-        return all(self._solutions(tuple(range(self.workers)), eps).share == 1 for eps in (_EPS64, _EPS32))
 
     def _expected_errors(self) -> np.ndarray | None:
         """(workers + 1,) the weights' mean squared error from 0, 1, ... random replies, in closed form."""
@@ -229,7 +246,7 @@ class GradientCode(Scheme):
             yield f"{settings.name!r} cannot use {settings.workers} workers; set workers to {wanted}"
 
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[list[tuple[Tensor, Tensor]], Any]:
-        part_of, pairs = np.arange(self.blocks).repeat(part_sizes(len(b), self.blocks)), []
+        part_of, pairs = np.arange(self.blocks).repeat(_part_sizes(len(b), self.blocks)), []
         for row in self._matrix:
             index = upload(held := np.flatnonzero(row[part_of]), a)
             left = a.index_select(1, index) * self.constant(row[part_of[held]], a)
@@ -246,6 +263,35 @@ class GradientCode(Scheme):
         stacked = torch.stack([*replies.values()])
         return torch.tensordot(
             self.constant(self._solution(list(replies), state).factors, stacked), stacked, 1
+        )
+
+    def chance(self, received: int) -> float:
+        return float(received > 0)
+
+    def _recovery(self, replied: list[int], plan: Plan) -> Recovery:
+        if replied and plan.kind == "step" and self._is_monotone and self._is_surely_exact(replied):
+            return Recovery((0,), 1.0)  # no factors are needed, since nothing is decoded with them
+        return Recovery((0,) if replied else (), self.share(replied, plan))
+
+    def _terms(self, outcome: Outcome, operands: Operands) -> Terms:
+        if outcome.share == 1:
+            return self._everything(outcome, operands)
+        weights = self._solution(outcome.replies, outcome.plan).weights * outcome.gain
+        weights = weights.repeat(_part_sizes(operands.shape[1], self.blocks))
+        return [
+            Term(
+                inner=Pick(None, weights) if weights.all() else Pick(at := weights.nonzero()[0], weights[at])
+            )
+        ]
+
+    def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:
+        """In units of 1/W of the batch. An idle worker is charged a little, so that `inf` stays `inf`."""
+        return (np.count_nonzero(self._matrix, axis=1).clip(1e-9) * self.workers / self.blocks).tolist()
+
+    def _surely_exact(self, received: int) -> bool:
+        everyone = tuple(range(self.workers))
+        return received == self.workers and all(
+            self._solutions(everyone, eps).share == 1 for eps in (_EPS64, _EPS32)
         )
 
 

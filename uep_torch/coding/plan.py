@@ -155,5 +155,10 @@ class Outcome(NamedTuple):
     arrivals: Mapping[int, float] | None = None
 
     @property
+    def gain(self) -> float:
+        """The factor of a scheme that has one part."""
+        return 1.0 if self.gains is None else self.gains.item()
+
+    @property
     def counted(self) -> list[int]:
         return sorted([*self.replies, *self.unused])

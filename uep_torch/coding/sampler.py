@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import kernels
+from ..kernels.matrices import Matrices
+from ..kernels.moving import upload
+from ..kernels.operands import Operands
+from ..kernels.terms import WHOLE, Term, Terms
 from .copies import Copies
 from .partitions.inner import InnerOperands
-from .plan import Outcome, Plan, Shape
-from .sampler_coder import SamplerCoder
+from .plan import Outcome, Plan, Shape, flip
 from .scheme import Scheme
 from .tasks import Batch, Tasks, group_by_size
 
@@ -22,17 +24,28 @@ from .tasks import Batch, Tasks, group_by_size
 class Sampler(Scheme):
     """Each worker has ceil(n / K) slots for inner indices. The sum of j replies, times W / j, is unbiased."""
 
-    gradient_code, _coder = True, SamplerCoder
-    _limits_gains = False  # any one reply estimates the whole product
-    #: Whether the replies of all workers give the exact product.
-    exact_from_all: ClassVar[bool] = False
-
-    def sampled_length(self, shape: Shape, kind: str) -> int:
-        """The size of the dimension whose indices are copied."""
-        return shape[1]
+    gradient_code = True
+    _least_chance = 1e-12  # any one reply estimates the whole product
 
     def slots(self, length: int) -> int:
         return -(-length // self.blocks)
+
+    @abstractmethod
+    def make_copies(self, operands: Operands, plan: Plan) -> Copies:
+        """The copies of the inner indices."""
+
+    def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, Any]:
+        copies = self.make_copies(Matrices(*flip(a, b, plan)), plan)  # ranked as `_terms` ranks them
+        operands, slots = InnerOperands(a, b), self.slots(len(b))
+        ranks, index = copies.in_slots(self.workers, slots, b)
+        scale = torch.constant_pad_nd(upload(1 / copies.divisors(), b), (0, 1)).take(ranks)
+
+        def batches(workers: Sequence[int]) -> Iterator[Batch]:
+            for _, group in group_by_size(workers, np.full(len(workers), slots), operands.elements):
+                rows = upload(np.array(group), index)
+                yield operands.batch(group, index.index_select(0, rows), scale.index_select(0, rows))
+
+        return Tasks(self.workers, batches), None
 
     def enough(self, replied: list[int], plan: Plan) -> bool:
         return len(replied) == self.workers
@@ -46,34 +59,13 @@ class Sampler(Scheme):
     def chance(self, received: int) -> float:
         return float(received > 0)
 
-    @abstractmethod
-    def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
-        """The copies of the inner indices of `a @ b`."""
+    def _terms(self, outcome: Outcome, operands: Operands) -> Terms:
+        replies, slots = len(outcome.replies), self.slots(operands.shape[1])
+        if outcome.gains is None and self._surely_exact(replies):
+            return WHOLE
+        copies = self.make_copies(operands, outcome.plan)
+        scale = copies.held_by(outcome.replies, self.workers, slots) / copies.divisors()
+        return [Term(inner=copies.chosen(scale * (outcome.gain * self.workers / replies), replies * slots))]
 
-    @abstractmethod
-    def estimate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
-        """What decoding would give, times the outcome's gains, from the operands as the caller holds them."""
-
-    def inner_tasks(self, a: Tensor, b: Tensor, copies: Copies) -> Tasks:
-        """The tasks in which workers hold these copies of the inner indices of `a @ b`."""
-        operands, slots = InnerOperands(a, b), self.slots(a.shape[1])
-        ranks, index = copies.in_slots(self.workers, slots, operands.rows)
-        scale = torch.constant_pad_nd(kernels.upload(1 / copies.divisors, operands.rows), (0, 1)).take(ranks)
-
-        def batches(workers: Sequence[int]) -> Iterator[Batch]:
-            for _, group in group_by_size(workers, np.full(len(workers), slots), operands.elements):
-                rows = kernels.upload(np.array(group), index)
-                yield operands.batch(group, index.index_select(0, rows), scale.index_select(0, rows))
-
-        return Tasks(self.workers, batches)
-
-    def inner_estimate(self, a: Tensor, b: Tensor, copies: Copies, outcome: Outcome) -> Tensor:
-        """What the outcome's replies to `inner_tasks` decode to, computed as one product."""
-        return kernels.inner_product(a, b, *self.inner_weights(copies, outcome))
-
-    def inner_weights(self, copies: Copies, outcome: Outcome) -> tuple[Any, Any]:
-        """The inner indices in what the outcome's replies decode to, and the weight of each."""
-        gain, slots = 1.0 if outcome.gains is None else outcome.gains.item(), self.slots(len(copies.order))
-        scale = copies.held_by(outcome.replies, self.workers, slots) / copies.divisors
-        index, scale = copies.chosen(scale, len(outcome.replies) * slots)
-        return index, scale * (gain * self.workers / len(outcome.replies))
+    def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:
+        return [self.slots(shape[1]) * self.blocks / shape[1] if shape else 1.0] * self.workers

@@ -8,12 +8,15 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._support.checks import problems_of
-from ..kernels import upload
+from ..kernels.moving import upload
+from ..kernels.operands import Operands
+from ..kernels.terms import WHOLE, Pick, Term, Terms
 from .options import Options, option_problems
-from .plan import Plan
+from .plan import Draws, Outcome, Plan, Recovery, Shape
 from .scheme_settings import SchemeSettings
 
 MAX_BLOCKS = 1024
@@ -71,19 +74,52 @@ class Scheme(ABC):
     fixed_partition: ClassVar[str | None] = None
     gradient_code: ClassVar[bool] = False
     assigns_workers: ClassVar[bool] = False
-    #: The family's quicker coder, if it has one.
-    _coder: ClassVar[Any] = None
-    #: Whether results are rescaled even without `rescale`, and whether that is by at most 10.
+    #: Each shortcut, and the methods that it stands in for. A subclass that overrides one of those loses the
+    #: shortcut that it inherited. Of those that a class has, `_shortcuts` hold and `_lost` do not.
+    _stands_in_for: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "_terms": ("encode", "decode", "enough", "share", "simulate"),
+        "simulate": ("encode", "decode", "enough", "share"),
+        "chance": ("enough", "share"),
+        "share": ("enough",),
+        "_work": ("encode",),
+    }
+    _shortcuts: ClassVar[Set[str]] = frozenset()
+    _lost: ClassVar[Set[str]] = frozenset()
+    #: Whether results are rescaled even without `rescale`.
     _always_rescaled: ClassVar[bool] = False
-    _limits_gains: ClassVar[bool] = True
+    #: `rescale` never divides by less than this, since rare parts would be too large to train on.
+    _least_chance: ClassVar[float] = 0.1
+    #: The parts of a product that are recovered or lost separately, and the fewest replies that end a wait.
+    _part_count = _least_replies = 1
+    #: Whether the wait ends once the replies give the whole product, and whether more replies then do too.
+    _ends_early = _is_monotone = True
+    #: Whether only the replies that were in when the wait ended are decoded.
+    _skips_late_replies = False
     #: Whether task w is always worker w's, and whether building the scheme is part of checking a config.
     _keeps_workers: ClassVar[bool] = False
     _is_built_at_once: ClassVar[bool] = False
     #: Options that every member of a family has, which runs are named by only if they are changed.
     _common_options: ClassVar[Mapping[str, Any]] = Options()
 
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        own = {name for name in cls._stands_in_for if getattr(cls, name) is not vars(Scheme).get(name)}
+        cls._lost = {
+            name for name in own if any(cls._overrides(each, name) for each in cls._stands_in_for[name])
+        }
+        cls._shortcuts = own - cls._lost
+
+    @classmethod
+    def _overrides(cls, method: str, shortcut: str) -> bool:
+        """Whether `method` comes from a later subclass than `shortcut` does."""
+        return shortcut not in next(
+            vars(each) for each in cls.__mro__ if {method, shortcut} & vars(each).keys()
+        )
+
     def __init__(self, settings: SchemeSettings) -> None:
         self._settings = settings
+        #: Whether each part is either recovered exactly or lost, as the loss formulas assume.
+        self._exact_or_lost = type(self).share is Scheme.share
         self.blocks, self.workers, self.grid = settings.blocks, settings.workers, settings.grid
         self.options = Options({**self.default_options, **settings.options})
 
@@ -276,3 +312,51 @@ class Scheme(ABC):
         if np.iscomplexobj(values):
             return upload(np.asarray(values, dtype=complex), like)
         return upload(np.asarray(values, dtype=float), like).to(like.dtype)
+
+    # What the library asks of every scheme. A family of schemes overrides these.
+
+    def _plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
+        return Plan(seed, kind, shape, dtype, Draws.of(seed, self.workers))
+
+    def _recovery(self, replied: list[int], plan: Plan) -> Recovery:
+        """What these workers' replies determine."""
+        share = self.share(replied, plan) if replied or not self.workers else 0.0
+        if not (isinstance(share, int | float | np.number) and 0 <= share <= 1):
+            raise self._must_return("share", f"a number from 0 to 1, not {share!r}")
+        if replied and "share" in self._lost:
+            share = 1.0 if self.enough(replied, plan) else min(share, 1 - 1e-9)
+        return Recovery((0,) if share else (), float(share))
+
+    def _recovered_blocks(self, parts: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(range(self.blocks)) if parts and self._exact_or_lost else ()
+
+    def _terms(self, outcome: Outcome, operands: Operands) -> Terms:
+        """What an outcome that recovers something decodes to. It is asked only if it is in `_shortcuts`."""
+        raise NotImplementedError
+
+    def _everything(self, outcome: Outcome, operands: Operands) -> Terms:
+        """The `_terms` of a scheme that decodes the exact product."""
+        return (
+            WHOLE
+            if outcome.gains is None
+            else [Term(inner=Pick(None, outcome.gains.repeat(operands.shape[1])))]
+        )
+
+    def _picks_inner_indices(self, kind: str) -> bool:
+        """Whether every result is a weighted sum over the inner indices, which `_terms` gives."""
+        return "_terms" in self._shortcuts
+
+    def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:
+        """The multiply-adds of each task, in units of 1/K of the product's. No shape means an even one."""
+        raise NotImplementedError
+
+    def _task_work(self, work: Sequence[float], plan: Plan) -> Sequence[float]:
+        """The work of each of a plan's tasks, from what `_work` returned."""
+        return work
+
+    def _surely_exact(self, received: int) -> bool:
+        """Whether any `received` replies give the exact product. `chance` may ignore ill-conditioned sets."""
+        return self._exact_or_lost and received == self.workers and self.chance(received) == 1
+
+    def _must_return(self, method: str, wanted: str) -> SchemeError:
+        return SchemeError(f"in the scheme {type(self).__name__}, {method} must return {wanted}")

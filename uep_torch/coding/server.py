@@ -14,21 +14,22 @@ import torch
 
 from ..latency.arrivals import Arrivals
 from ..latency.waiting import WaitingRule
-from .coder import Coder, make_coder
+from .block_code import BlockPlan
+from .codec import work_of
 from .plan import Plan, Shape, working_dtype
 from .scheme import Scheme
 from .scheme_settings import SchemeSettings
 
-#: The factor on the time of each entry of `Coder.work`, or None if work is not charged.
+#: The factor on the time of each entry of `Scheme._work`, or None if work is not charged.
 Work = tuple[float, ...] | None
 
 
-def coder_for(kind: type[Scheme], settings: SchemeSettings, arrivals: Arrivals, deadline: float) -> Coder:
-    """A new scheme in its coder. One that assigns the workers is told their chances."""
+def scheme_for(kind: type[Scheme], settings: SchemeSettings, arrivals: Arrivals, deadline: float) -> Scheme:
+    """A new scheme. One that assigns the workers is told their chances."""
     if kind.assigns_workers:
         chances = arrivals.chances(deadline, np.ones(1))[:, 0]
         settings = dataclasses.replace(settings, reply_chances=tuple(chances.tolist()))
-    return make_coder(kind(settings))
+    return kind(settings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,7 +41,7 @@ class Server:
         key: Equal for the servers of equal configs, whatever their backends.
     """
 
-    coder: Coder
+    scheme: Scheme
     waiting: WaitingRule
     charge_work: bool
     overhead: float
@@ -49,39 +50,37 @@ class Server:
     device: torch.device | str | None
     key: Hashable
 
-    @property
-    def scheme(self) -> Scheme:
-        return self.coder.scheme
-
     def with_deadline(self, deadline: float) -> Server:
-        """A scheme that assigns the workers is built anew, so use the new server's plans and coder."""
-        arrivals, coder = self.waiting.arrivals, self.coder
+        """A scheme that assigns the workers is built anew, so use the new server's plans."""
+        arrivals, scheme = self.waiting.arrivals, self.scheme
         if self.scheme.assigns_workers and deadline != self.waiting.deadline:
-            coder = coder_for(type(self.scheme), coder.settings, arrivals, deadline)
+            scheme = scheme_for(type(scheme), scheme._settings, arrivals, deadline)
         return dataclasses.replace(
-            self, coder=coder, waiting=WaitingRule(arrivals, deadline, self.waiting.quorum)
+            self, scheme=scheme, waiting=WaitingRule(arrivals, deadline, self.waiting.quorum)
         )
 
     def plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype, step: int | None = None) -> Plan:
         """The plan of a product whose operands have this dtype. `step` is its round of a trace."""
-        plan = self.coder.draw_plan(seed, kind, shape, working_dtype(dtype))
+        plan = self.scheme._plan(seed, kind, shape, working_dtype(dtype))
         if step is None or self.waiting.arrivals.rounds is None:
             return plan
         return dataclasses.replace(plan, draws=plan.draws._replace(round=step))
 
     def trial_plan(self, seed: int, dtype: torch.dtype, step: int | None = None) -> Plan:
         """The plan of a product that is simulated only to estimate what is recovered."""
-        return self.coder.for_estimates(self.plan(seed, "matmul", (self.coder.blocks,) * 3, dtype, step))
+        plan = self.plan(seed, "matmul", (self.scheme.blocks,) * 3, dtype, step)
+        by_count = isinstance(plan, BlockPlan) and "recovery_table" in self.scheme._shortcuts
+        return dataclasses.replace(plan, by_count=True) if by_count else plan  # type: ignore[call-arg]
 
     @functools.cached_property
     def known_gains(self) -> dict[Hashable, np.ndarray | None]:
-        """The cache of `chances.gains`. It is kept here, so that it ends with its config."""
+        """Cached rescaling factors, freed with the config."""
         return {}
 
     @functools.cached_property
     def _work(self) -> Any:
         def of_whole_product(shape: Shape | None, kind: str) -> tuple[float, ...]:
-            work = self.coder.work(shape, kind)
+            work = work_of(self.scheme, shape, kind)
             return tuple([self.overhead + (1 - self.overhead) * each * self.sampled for each in work])
 
         return functools.lru_cache(256)(of_whole_product)
@@ -96,10 +95,10 @@ class Server:
 
     def work(self, shape: Shape | None, kind: str = "matmul") -> Work:
         """What tasks are charged, in blocks of the whole product. No shape means one that divides evenly."""
-        return self._work(shape, kind) if self.charge_work and self.coder.workers else None
+        return self._work(shape, kind) if self.charge_work and self.scheme.workers else None
 
     def _task_work(self, plan: Plan, work: Work) -> Sequence[float] | None:
-        return None if work is None else self.coder.task_work(work, plan)
+        return None if work is None else self.scheme._task_work(work, plan)
 
     def times(self, plan: Plan, work: Work) -> np.ndarray:
         """(workers,) when each simulated task replies; `inf` if it fails."""
@@ -107,15 +106,15 @@ class Server:
 
     def replies(self, plan: Plan, work: Work) -> list[int]:
         """The simulated tasks whose replies count."""
-        return self.waiting.replies(plan.draws, work and self.coder.task_work(work, plan))
+        return self.waiting.replies(plan.draws, work and self.scheme._task_work(work, plan))
 
     def enough(self, plan: Plan, replies: list[int]) -> bool:
         """Whether these replies leave nothing to wait for."""
-        return self.coder.recover(replies, plan).share == 1
+        return self.scheme._recovery(replies, plan).share == 1
 
     def stops_at(self, plan: Plan, replies: list[int]) -> bool:
         """Whether these replies end the wait."""
-        return len(replies) >= self.waiting.quorum or (self.coder.ends_early and self.enough(plan, replies))
+        return len(replies) >= self.waiting.quorum or (self.scheme._ends_early and self.enough(plan, replies))
 
     def arrival_order(self, plan: Plan, work: Work) -> list[int]:
         """All simulated tasks, from the first to reply to the last. Ties are broken at random."""
@@ -135,10 +134,10 @@ class Server:
         def enough(count: int) -> bool:
             return self.enough(plan, sorted(order[:count]))
 
-        least = self.coder.least_replies  # this many usually are enough
+        least = self.scheme._least_replies  # this many usually are enough
         if least >= len(order) or enough(least):
             return min(least, len(order))
-        if self.coder.is_monotone:
+        if self.scheme._is_monotone:
             return bisect.bisect_left(range(len(order)), True, least + 1, key=enough)
         return next(filter(enough, range(least + 1, len(order))), len(order))
 
@@ -148,9 +147,9 @@ class Server:
         Args:
             share: The fraction of the product that they recover.
         """
-        if not self.coder.workers:
+        if not self.scheme.workers:
             return 0.0, 0
-        if share < 1 or not self.coder.ends_early:
+        if share < 1 or not self.scheme._ends_early:
             return self.waiting.time_without_enough(replies, lambda: self.times(plan, work)), len(replies)
         times = self.arrivals(plan, replies)
         needed = self.first_enough(plan, list(times))
@@ -159,12 +158,12 @@ class Server:
     @property
     def surely_exact(self) -> bool:
         """Whether every simulated product is exact, whatever the draw."""
-        if self.coder.workers and self.waiting.deadline < math.inf:
+        if self.scheme.workers and self.waiting.deadline < math.inf:
             return False
-        if self.waiting.quorum < self.coder.workers:  # the first replies may be ill-conditioned
+        if self.waiting.quorum < self.scheme.workers:  # the first replies may be ill-conditioned
             return False
-        return self._exact_from(self.waiting.arrivals.sure_replies)
+        return not self.scheme._lost - {"share"} and self._exact_from(self.waiting.arrivals.sure_replies)
 
     @functools.cached_property
     def _exact_from(self) -> Any:
-        return functools.cache(self.coder.surely_exact)
+        return functools.cache(self.scheme._surely_exact)

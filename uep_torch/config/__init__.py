@@ -14,10 +14,11 @@ import torch
 from .._support.checks import plain, refuse
 from ..backends import Backend, DaskBackend, resolve
 from ..coding.bias import require_unbiased
-from ..coding.coder import Coder
+from ..coding.gradient_code import GradientCode
 from ..coding.options import Options
+from ..coding.scheme import Scheme
 from ..coding.scheme_settings import CODE_FIELDS
-from ..coding.server import Server, coder_for
+from ..coding.server import Server, scheme_for
 from ..latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace
 from ..latency.arrivals import Arrivals
 from ..latency.specs import from_fields
@@ -135,7 +136,7 @@ class UEPConfig:
             self._coding  # noqa: B018 - it raises if the code is unusable
 
     @functools.cached_property
-    def _coding(self) -> tuple[Coder, Arrivals]:
+    def _coding(self) -> tuple[Scheme, Arrivals]:
         kind = vars(self)["_scheme_class"]
         settings = kind._settings_for({"name": self.scheme, **{n: getattr(self, n) for n in CODE_FIELDS}})
         workers, assigned = settings.workers, kind.assigns_workers or kind._keeps_workers
@@ -143,24 +144,24 @@ class UEPConfig:
         arrivals = Arrivals(
             self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns, assigned=assigned
         )
-        return coder_for(kind, settings, arrivals, self.tmax), arrivals
+        return scheme_for(kind, settings, arrivals, self.tmax), arrivals
 
     @functools.cached_property
     def server(self) -> Server:
         """The scheme and the waiting rule that the fields describe. It is for the library's own use."""
         self.require_products()
-        coder, arrivals = self._coding
+        scheme, arrivals = self._coding
         if self.rescale:
-            require_unbiased(coder)
+            require_unbiased(scheme)
         return Server(
-            coder=coder,
+            scheme=scheme,
             waiting=WaitingRule(arrivals, self.tmax, self.quorum),
             charge_work=self.charge_work,
             overhead=self.overhead,
             sampled=self.sample,
-            rescale=self.rescale or coder.scheme._always_rescaled,
+            rescale=self.rescale or scheme._always_rescaled,
             device=self.device,
-            key=(type(coder.scheme), *(value for name, value in self._fields().items() if name != "backend")),
+            key=(type(scheme), *(value for name, value in self._fields().items() if name != "backend")),
         )
 
     @functools.cached_property
@@ -171,7 +172,9 @@ class UEPConfig:
     @functools.cached_property
     def on_inner_dimension(self) -> UEPConfig:
         """The same config with the partition `cxr`, as `coded_mean` uses it. For the library's own use."""
-        if vars(self)["_scheme_class"].fixed_partition == "cxr":
+        if issubclass(kind := vars(self)["_scheme_class"], GradientCode) and self.backend == "coded":
+            return self._with_same_scheme({**self._fields(), "backend": "simulated"})  # it has no tasks there
+        if kind.fixed_partition == "cxr":
             return self
         return self._with_same_scheme({**self._fields(), "partition": "cxr"})
 

@@ -46,7 +46,7 @@ def ignored(settings: Settings) -> set[str]:
 
 
 def _unread(config: UEPConfig) -> set[str]:
-    return _CODE - config.server.scheme._reads(config.server.coder.settings)
+    return _CODE - config.server.scheme._reads(config.server.scheme._settings)
 
 
 def words(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:

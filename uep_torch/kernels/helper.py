@@ -18,7 +18,7 @@ except ImportError:
 else:
     BUILT = True
 
-__all__ = ["BUILT", "is_readable", "native", "takes"]
+__all__ = ["BUILT", "DTYPES", "indices", "is_readable", "native", "operands"]
 
 #: Multiply-adds above which torch's threads and blocked kernels are faster.
 SMALL = 1 << 25
@@ -27,16 +27,16 @@ _PADDING = 16
 #: The helper keeps one running sum for each entry, which would lose accuracy over more terms than this.
 _MOST_TERMS = 2048
 _TYPES = (Tensor, torch.nn.Parameter)
-_DTYPES = (torch.float32, torch.float64)
+DTYPES = (torch.float32, torch.float64)
 
 
-def is_readable(*tensors: Tensor) -> bool:
+def is_readable(*tensors: Tensor, dtypes: tuple[torch.dtype, ...] = DTYPES) -> bool:
     """Whether CPU memory holds these tensors' values, and nothing is recording what torch does with them."""
     if is_recording():
         return False
     try:
         for x in tensors:
-            if not (type(x) in _TYPES and x.is_cpu and x.dtype in _DTYPES) or x.is_neg():
+            if not (type(x) in _TYPES and x.is_cpu and x.dtype in dtypes) or x.is_neg():
                 return False
             # A tensor without memory, such as autograd's lazy zeros, reports its offset as its address.
             if x.data_ptr() <= x.storage_offset() * x.itemsize:
@@ -46,8 +46,18 @@ def is_readable(*tensors: Tensor) -> bool:
     return True
 
 
-def takes(a: Tensor, b: Tensor) -> bool:
-    """Whether the helper takes these (m, n) and (n, p) operands: small, plain, real and on the CPU."""
+def operands(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor] | None:
+    """(m, n) and (n, p) operands as the helper takes them, if they are small, plain, real and on the CPU."""
     (m, n), p = a.shape, b.shape[1]
-    work = (m + _PADDING) * (n + _PADDING) * (p + _PADDING)
-    return BUILT and work <= SMALL and n <= _MOST_TERMS and is_readable(a, b)
+    if (
+        not (BUILT and a.is_cpu and n <= _MOST_TERMS)
+        or (m + _PADDING) * (n + _PADDING) * (p + _PADDING) > SMALL
+    ):
+        return None
+    if a.itemsize < 4:
+        a, b = a.float(), b.float()
+    return (a, b) if is_readable(a, b) else None
+
+
+def indices(buffer: bytearray) -> Tensor:
+    return torch.frombuffer(buffer, dtype=torch.int64)

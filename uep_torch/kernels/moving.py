@@ -1,12 +1,15 @@
-"""Gathering rows and columns, and copying host values to a device."""
+"""Gathering and scattering rows and columns, and copying host values to a device."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from . import helper
 
 #: Elements in a temporary tensor. Pieces this small stay in a CPU's cache and keep peak memory low.
 CHUNK = 1 << 19
@@ -21,24 +24,49 @@ _NUMPY_DTYPES = {
 }
 
 
-def chunk_elements(x: Tensor) -> int:
-    """Elements in a temporary on the device of `x`: more on a GPU, where each piece costs a launch."""
-    return CHUNK if x.is_cpu else 8 * CHUNK
-
-
 def take_spans(order: Tensor, spans: Sequence[Interval]) -> Tensor:
     if len(spans) == 1:
         return order[spans[0][0] : spans[0][1]]
     return torch.cat([order[start:stop] for start, stop in spans])
 
 
-def gather(x: Tensor, dim: int, index: Tensor) -> Tensor:
-    """`x.index_select(dim, index)` of a matrix, by the quickest route for its layout."""
+def listed(index: Any) -> Any:
+    """An array of the indices in a list of spans. Any other index stays as it is."""
+    return np.concatenate([np.arange(*span) for span in index]) if isinstance(index, list) else index
+
+
+def ascending(index: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Indices and their weights, sorted if they are on the CPU, which then gathers them twice as fast."""
+    if not helper.is_readable(index, dtypes=(torch.int64,)):
+        return index, scale
+    if scale is None:
+        return torch.from_numpy(np.sort(index.numpy())), None
+    order = torch.from_numpy(index.numpy().argsort())
+    return index.index_select(0, order), scale.index_select(0, order)
+
+
+def gather(x: Tensor, dim: int, index: Tensor | slice | None) -> Tensor:
+    """Some rows or columns of a matrix, by the quickest route for its layout. Only a tensor makes a copy."""
+    if not isinstance(index, Tensor):
+        return x if index is None else x[:, index] if dim else x[index]
     if x.stride(0) == 1 and x.stride(1) != 1:
         return gather(x.t(), 1 - dim, index).t()
     if dim == 1 and (x.dtype != torch.float32 or x.numel() > CHUNK):
         return x.gather(1, index.expand(x.shape[0], -1))
     return x.index_select(dim, index)
+
+
+def scatter(result: Tensor, rows: Any, columns: Any, tile: Tensor) -> None:
+    """Write a tile into some rows and columns of a result. On a CPU it zeroes the rest of those rows."""
+    if isinstance(rows, slice):
+        result[rows, columns] = tile
+    elif columns is None:
+        result.index_copy_(0, rows, tile)
+    elif result.is_cpu:  # one dimension at a time is several times quicker there
+        strip = tile.new_zeros(len(tile), result.shape[1]).scatter_(1, columns.expand_as(tile), tile)
+        result.index_copy_(0, rows, strip)
+    else:
+        result.index_put_((rows.unsqueeze(1), columns), tile)
 
 
 def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:

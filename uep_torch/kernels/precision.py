@@ -13,6 +13,7 @@ from torch import Tensor
 # The setting is global to the process, so the first thread in changes it and the last one out restores it.
 _lock = threading.Lock()
 _users = 0
+_AS_IT_IS = contextlib.nullcontext()
 _restore: Callable[[], None]
 
 
@@ -35,7 +36,12 @@ def full_precision() -> Iterator[None]:
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[object]:
     """Turn autocast off on this tensor's device, where it would code in half precision."""
-    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+    device = "cpu" if x.is_cpu else x.device.type
+    return (
+        torch.autocast(device, enabled=False)
+        if device != "meta" and torch.is_autocast_enabled(device)
+        else _AS_IT_IS
+    )
 
 
 def _put_back(backend: Any, precision: str) -> None:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._support.tables import table
+from ..kernels.operands import INPUT_GRAD
 from ..observing import Product, mean_error, observe
-from .base import ReplacedLayer
+from .base import CodedLayer
 from .conversion import require_module
-from .operation import INPUT_GRAD
 from .survey import Site, survey
 
 
@@ -145,7 +145,7 @@ def _note(
     site: Site, products: list[Product], called: Container[nn.Module], used: Container[nn.Module]
 ) -> str:
     layer, coded = site.module, [each for each in products if each.workers]
-    if not isinstance(layer, ReplacedLayer):
+    if not isinstance(layer, CodedLayer):
         return site.obstacle or "not converted"
     if products:
         return "" if len(coded) == len(products) else f"only its {coded[0].kind}" if coded else "no workers"

@@ -9,14 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import observing
 from .._support.torch_internals import never_compiled
-from ..kernels import without_autocast
-from ..product import on_this_rank
+from ..kernels.operands import INPUT_GRAD, WEIGHT_GRAD
 from .gradients import Gradients, explain_unusual_tensor
 from .handles import look_up
 from .late_layers import warn_of_late_layers
-from .operation import INPUT_GRAD, WEIGHT_GRAD, Operands, Operation
+from .operation import Operation, Saved
 
 #: A CUDA graph would replay one set of stragglers for ever. With this tag, Inductor runs an op outside it.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
@@ -25,20 +23,6 @@ _TAGS = (torch.Tag.cudagraph_unsafe,)
 @functools.cache
 def _kinds(of_input: bool, of_weight: bool) -> tuple[str, ...]:
     return (INPUT_GRAD,) * of_input + (WEIGHT_GRAD,) * of_weight
-
-
-def _compute(
-    gradients: Gradients, operation: Operation, operands: Operands, kinds: Sequence[str], draw: Tensor
-) -> list[Tensor]:
-    """The gradients in the operands' own dtype, even if `backward()` was called inside autocast."""
-    if observing.exact_blocks:
-        with without_autocast(operands.grad):
-            return operation.exact(operands, kinds)
-    seed = on_this_rank(draw)
-    if operands.grad.is_cpu and not torch.is_autocast_enabled("cpu"):  # the usual case, kept quick
-        return gradients.compute(operation, operands, kinds, seed)
-    with without_autocast(operands.grad):
-        return gradients.compute(operation, operands, kinds, seed)
 
 
 def _by_argument(
@@ -70,14 +54,14 @@ class EagerLayer(torch.autograd.Function):
     @staticmethod
     @never_compiled
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        operation, operands = ctx.operation, Operands(grad, *ctx.saved_tensors)
+        operation, saved = ctx.operation, Saved(grad, *ctx.saved_tensors)
         if ctx.gradients.needs_autograd(grad):
-            found = operation.exact(operands, ctx.kinds)
+            found = operation.exact(saved, ctx.kinds)
         else:
             try:
-                found = _compute(ctx.gradients, operation, operands, ctx.kinds, ctx.seed)
+                found = ctx.gradients(operation, saved, ctx.kinds, ctx.seed)
             except (RuntimeError, TypeError) as error:
-                explain_unusual_tensor(error, operands.x, operands.weight, grad)
+                explain_unusual_tensor(error, saved.x, saved.weight, grad)
                 raise
         return _by_argument(found, operation, grad, ctx.needs_input_grad)
 
@@ -98,16 +82,15 @@ def compiled_layer(name: str, operation_type: type[Operation]) -> Callable[..., 
         geometry: Sequence[int],
         needs: Sequence[bool],
     ) -> list[Tensor]:
-        own, operands = look_up(handle), Operands(grad, x, weight)
-        warn_of_late_layers(own.layer())
-        found = _compute(own, operation_type(geometry), operands, _kinds(*needs), seed)
+        warn_of_late_layers((own := look_up(handle)).layer())
+        found = own(operation_type(geometry), Saved(grad, x, weight), _kinds(*needs), seed)
         return [each.contiguous() for each in found]  # as `fake_gradients` promises
 
     def fake_gradients(
         _: Tensor, __: Tensor, grad: Tensor, x: Any, weight: Any, geometry: Any, needs: Any
     ) -> Any:
-        operation, operands = operation_type(geometry), Operands(grad, x, weight)
-        return [grad.new_empty(operation.gradient_shape(operands, kind)) for kind in _kinds(*needs)]
+        found = operation_type(geometry).exact(Saved(grad, x, weight), _kinds(*needs))
+        return [grad.new_empty(each.shape) for each in found]
 
     def forward(
         x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Sequence[int], handle: Tensor, seed: Tensor

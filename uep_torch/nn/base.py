@@ -16,11 +16,11 @@ from ..config import UEPConfig, config_or_default
 from ..product import draw_seed
 from .autocast import autocast_operands
 from .autograd import EagerLayer
-from .gradients import CodedGradients, Gradients, PolicyGradients, explain_unusual_tensor
+from .gradients import Gradients, PolicyGradients, explain_unusual_tensor
 from .handles import make_handle
 from .late_layers import WATCH, warn_of_late_layers
 from .operation import Operation
-from .policy import Policy
+from .policy import Policy, make_policies
 
 #: A layer that is traced by itself is given this name for itself, since a graph cannot call its own root.
 _TRACED_ROOT = "traced_layer"
@@ -28,17 +28,19 @@ _NOT_SAVED = ("_gradients", "_handle", WATCH, _TRACED_ROOT)
 _ORDINARY = (Tensor, nn.Parameter)
 
 
-class ReplacedLayer(nn.Module):
+class CodedLayer(nn.Module):
     """A layer with torch's forward pass and our backward pass. It adds no parameter or buffer.
 
-    One subclass supplies the type of layer: `_plain_forward`, `_custom_forward`, and a `forward` that calls
-    `_dispatch`. Another supplies the gradients: `CodedLayer`, or the layers of `keep_pace`.
+    A subclass supplies `_plain_forward`, `_custom_forward`, and a `forward` that calls `_dispatch`.
     """
 
     #: The layer that this one stands in for, and the attributes that only this one has.
     plain_type: ClassVar[type[nn.Module]]
     added_attributes: ClassVar[tuple[str, ...]] = ("_config", "_weight_grad_config", "_policies", *_NOT_SAVED)
     __jit_ignored_attributes__: ClassVar[list[str]] = list(added_attributes)
+    __jit_unused_properties__: ClassVar[list[str]] = ["config", "weight_grad_config", "policies"]
+    #: Whether `keep_pace` decides its gradients, and no config.
+    is_paced: ClassVar[bool] = False
 
     @classmethod
     def adopt(cls, layer: nn.Module) -> Any:
@@ -59,9 +61,6 @@ class ReplacedLayer(nn.Module):
         raise NotImplementedError
 
     def _custom_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None, seed: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _draw_seed(self) -> Tensor:
         raise NotImplementedError
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -142,23 +141,6 @@ class ReplacedLayer(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name not in _NOT_SAVED}
 
-
-def require_room_for_policy(layer: nn.Module, *configs: UEPConfig | None) -> None:
-    """Raise unless each of the layer's products can be left to a policy."""
-    if isinstance(layer, nn.Conv2d) and (
-        layer.groups > 1 or any(each and each.sample < 1 for each in configs)
-    ):
-        raise ValueError(
-            "a convolution with a policy can have neither groups nor a config with sample, since its "
-            "gradient is then no plain product; drop sample, or leave this layer out with convert's filter"
-        )
-
-
-class CodedLayer(ReplacedLayer):
-    """A layer whose gradients follow its two configs."""
-
-    __jit_unused_properties__: ClassVar[list[str]] = ["config", "weight_grad_config", "policies"]
-
     def configure(
         self,
         config: UEPConfig | None,
@@ -175,7 +157,12 @@ class CodedLayer(ReplacedLayer):
         if policies := vars(self).get("_policies", ()) if policies is None else policies:
             require_room_for_policy(self, *configs)
         (self._config, self._weight_grad_config), self._policies = configs, policies
-        self._use(PolicyGradients(policies, self, *configs) if policies else CodedGradients(self, *configs))
+        self._use(PolicyGradients(policies, self, *configs) if policies else Gradients(self, *configs))
+
+    def take_policy(self, policy: Callable[[], Policy] | None, name: str = "") -> None:
+        """Make the policies of a layer that has its configs, since their `__init__` may read those."""
+        if policy is not None:
+            self.configure(self._config, self._weight_grad_config, make_policies(policy, self, name))
 
     @property
     def policies(self) -> list[Policy]:
@@ -211,12 +198,21 @@ class CodedLayer(ReplacedLayer):
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         # Without this, a parametrisation adds one that would leave the copy with the original's handle.
         twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(copy.deepcopy(ReplacedLayer.__getstate__(self), memo))
+        twin.__setstate__(copy.deepcopy(CodedLayer.__getstate__(self), memo))
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.configure(self._config, self._weight_grad_config)
+
+
+def require_room_for_policy(layer: nn.Module, *configs: UEPConfig | None) -> None:
+    """Raise unless each of the layer's products can be left to a policy."""
+    if isinstance(layer, nn.Conv2d) and any(each and each.sample < 1 for each in configs):
+        raise ValueError(
+            "a convolution with a policy cannot have a config with sample, which draws its examples before "
+            "they are a matrix; drop sample, or leave this layer out with convert's filter"
+        )
 
 
 def saved_forwards(layer: nn.Module) -> list[str]:

@@ -6,12 +6,13 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from .base import CodedLayer
-from .linear import DenseLayer
+from .linear import UEPLinear
 
 
-class TransposedDenseLayer(DenseLayer):
-    """The forward pass of GPT-2's dense layer, which stores its weight as (in_features, out_features)."""
+class UEPConv1D(CodedLayer, Conv1D):
+    """GPT-2's dense layer, whose weight is (in_features, out_features). Only `convert` makes them."""
 
+    plain_type = Conv1D
     weight: Tensor
     bias: Tensor
 
@@ -30,16 +31,10 @@ class TransposedDenseLayer(DenseLayer):
         return self._dispatch(x)
 
     def _plain_forward(self, input: Tensor, weight: Tensor) -> Tensor:
-        return super()._plain_forward(input, weight.t())
+        return F.linear(input, weight.t(), self.bias)
 
     def _custom_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None, seed: Tensor) -> Tensor:
-        return super()._custom_forward(input, weight.t(), bias, seed)
+        return UEPLinear._custom_forward(self, input, weight.t(), bias, seed)
 
     def __repr__(self) -> str:
         return nn.Module.__repr__(self).replace("(", f"(nf={self.nf}, nx={self.in_features}, ", 1)
-
-
-class UEPConv1D(CodedLayer, TransposedDenseLayer, Conv1D):
-    """A `Conv1D` with coded gradients. Only `convert` makes them."""
-
-    plain_type = Conv1D

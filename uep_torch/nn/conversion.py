@@ -13,9 +13,9 @@ from torch import nn
 
 from .._support.torch_internals import eager_name
 from ..config import UEPConfig, config_or_default
-from .base import CodedLayer, ReplacedLayer
+from .base import CodedLayer
 from .late_layers import Watch
-from .policy import Policy, make_policies
+from .policy import Policy
 from .survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -55,8 +55,8 @@ def convert(
 
     Raises:
         TypeError: If `model` is not a module, or a config is not a `UEPConfig`.
-        ValueError: If `keep_pace` has replaced some of the model's layers, or a convolution that has
-            groups or samples would get a policy.
+        ValueError: If `keep_pace` has replaced some of the model's layers, or a convolution that samples
+            would get a policy.
 
     Examples:
         >>> import uep_torch as uep
@@ -81,10 +81,7 @@ def convert(
             undo.callback(_restore, site.module, type(site.module), dict(vars(site.module)))
             layers.append(layer := site.coded_type.adopt(site.module))
             layer.configure(config, weight_grad_config, None if policy is ... else ())
-            if policy is not ... and policy is not None:  # now, since it may read the config
-                layer.configure(
-                    config, weight_grad_config, make_policies(policy, layer, eager_name(site.name))
-                )
+            layer.take_policy(None if policy is ... else policy, eager_name(site.name))
             for each in layer.policies:
                 each._seat.name = each.name or eager_name(site.name)
         undo.pop_all()
@@ -155,7 +152,7 @@ def require_module(model: object, caller: str) -> None:
 
 
 def _require_unpaced(model: nn.Module) -> None:
-    if any(isinstance(each, ReplacedLayer) and not isinstance(each, CodedLayer) for each in model.modules()):
+    if any(isinstance(each, CodedLayer) and each.is_paced for each in model.modules()):
         raise ValueError(
             "keep_pace has replaced this model's layers; call remove() on what it returned first"
         )

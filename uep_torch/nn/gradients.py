@@ -1,10 +1,10 @@
-"""What decides how a layer's gradients are computed: its configs, its policies, or `keep_pace`."""
+"""A layer's backward pass: each gradient is one product, under its config or its policy."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import weakref
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,47 +12,64 @@ import torch
 from torch import Tensor, nn
 
 from .. import observing, sampling
+from .._support.checks import is_capturing
 from .._support.torch_internals import in_transform, is_batched_gradient
 from ..config import UEPConfig
-from .backward import BackwardPass, PolicyPass
-from .operation import INPUT_GRAD, KINDS, WEIGHT_GRAD, Operands, Operation
-from .policy import Policy, PolicyError
+from ..kernels.matrices import Matrices
+from ..kernels.operands import INPUT_GRAD, KINDS, WEIGHT_GRAD, Incoming, Operands
+from ..kernels.precision import without_autocast
+from ..product import approximate, on_this_rank
+from ..product.record import Record
+from .operation import Operation, Saved
+from .policy import Policy, PolicyError, decide
 
 _UNSAMPLED: dict[str, Any] = {"sample": 1.0, "grad_threshold": 0.0, "value_threshold": 0.0}
 
 
-class Gradients(ABC):
-    """Computes a layer's gradients. A forward pass keeps the current one for its backward pass."""
+class Gradients:
+    """Computes the gradients that a layer's configs describe. A forward pass keeps the current one."""
 
-    def __init__(self, layer: nn.Module) -> None:
+    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
         self.layer = weakref.ref(layer)
+        self.configs = {INPUT_GRAD: config, WEIGHT_GRAD: weight_grad_config or config}
+
+    def __call__(
+        self, operation: Operation, saved: Saved, kinds: Sequence[str], draw: Tensor
+    ) -> list[Tensor]:
+        """One gradient for each of `kinds`, in the operands' own dtype even inside autocast."""
+        with without_autocast(saved.grad):
+            if observing.exact_blocks:
+                return operation.exact(saved, kinds)
+            return self._compute(operation, saved, kinds, on_this_rank(draw))
+
+    def _compute(self, operation: Operation, saved: Saved, kinds: Sequence[str], seed: int) -> list[Tensor]:
+        incoming, seed = Incoming(saved.grad), 2 * (seed << operation.seed_shift)
+        return [
+            self._product(operation.operands(saved, kind, incoming), seed + (kind == WEIGHT_GRAD))
+            for kind in kinds
+        ]
+
+    def _product(self, operands: Operands, seed: int) -> Tensor:
+        return approximate(operands, self.configs[operands.kind], seed, self._report)
+
+    def _report(
+        self, product: observing.Product, error: Callable[[], observing.Error], drawn: sampling.Draw | None
+    ) -> None:
+        product.layer = self.layer()
+        observing.report(product, error, drawn)
 
     @property
-    @abstractmethod
     def allows_exact(self) -> bool:
         """Whether torch's own gradients may be used where ours cannot."""
-
-    @abstractmethod
-    def compute(
-        self, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
-    ) -> list[Tensor]:
-        """One gradient for each of `kinds`. `seed` is the layer's draw in the forward pass."""
-
-    @abstractmethod
-    def describe(self) -> str:
-        """What the layer's `repr` shows."""
+        return all(config.lossless for config in self.configs.values())
 
     def require_exact(self, what: str) -> None:
         """Raise unless plain autograd may compute the gradients, which `what` needs."""
         if not self.allows_exact:
             raise RuntimeError(
                 f"{what} cannot pass through a UEP layer that samples or may lose blocks: its gradients are "
-                f"random approximations. For exact derivatives, call model.eval(), or {self.remedy()}."
+                f"random approximations. For exact derivatives, call model.eval(), or {self._remedy()}."
             )
-
-    def remedy(self) -> str:
-        """How to make these gradients exact."""
-        return "call uep.revert(model)"
 
     def needs_autograd(self, grad: Tensor) -> bool:
         """Whether this backward pass is itself differentiated or batched. Raises if that is not allowed."""
@@ -66,19 +83,7 @@ class Gradients(ABC):
             return False
         return True
 
-
-class CodedGradients(Gradients):
-    """The gradients that a layer's two configs describe."""
-
-    def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
-        super().__init__(layer)
-        self.configs = {INPUT_GRAD: config, WEIGHT_GRAD: weight_grad_config or config}
-
-    @property
-    def allows_exact(self) -> bool:
-        return all(config.lossless for config in self.configs.values())
-
-    def remedy(self) -> str:
+    def _remedy(self) -> str:
         changes: dict[UEPConfig, str] = {}
         for name, config in zip(("config", "weight_grad_config"), self.configs.values(), strict=True):
             wanted = {
@@ -91,6 +96,8 @@ class CodedGradients(Gradients):
         return f"give {', and '.join(changes.values())}"
 
     def describe(self) -> str:
+        """What the layer's `repr` shows."""
+
         def fields(config: UEPConfig) -> str:
             shown = ["scheme", "partition", "tmax"]
             shown += ["quorum"] * bool(config.quorum) + ["sample"] * (config.sample < 1)
@@ -99,21 +106,8 @@ class CodedGradients(Gradients):
         of_input, of_weight = self.configs.values()
         return fields(of_input) + ("" if of_weight is of_input else f", weight_grad=({fields(of_weight)})")
 
-    def compute(
-        self, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
-    ) -> list[Tensor]:
-        return BackwardPass(operation, operands, self.configs, seed=seed, report=self._report).gradients(
-            kinds
-        )
 
-    def _report(
-        self, product: observing.Product, error: Callable[[], observing.Error], drawn: sampling.Draw | None
-    ) -> None:
-        product.layer = self.layer()
-        observing.report(product, error, drawn)
-
-
-class PolicyGradients(CodedGradients):
+class PolicyGradients(Gradients):
     """The gradients that a layer's two policies decide. Torch's own never stand in for them."""
 
     def __init__(self, policies: Sequence[Policy], *arguments: Any) -> None:
@@ -133,13 +127,32 @@ class PolicyGradients(CodedGradients):
     def describe(self) -> str:
         return f"{super().describe()}, policy={type(self.policies[WEIGHT_GRAD]).__name__}"
 
-    def compute(
-        self, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
-    ) -> list[Tensor]:
-        backward = PolicyPass(
-            self.policies, operation, operands, self.configs, seed=seed, report=self._report
-        )
-        return backward.gradients(kinds)
+    def _product(self, operands: Operands, seed: int) -> Tensor:
+        if is_capturing(operands.other):
+            raise RuntimeError(
+                "a layer with a policy cannot be captured in a CUDA graph, which would never call the "
+                "policy again. Leave it out of the capture, or use torch.compile(mode='reduce-overhead'), "
+                "which does"
+            )
+        (a, b), kind = operands.matrices(), operands.kind
+        a = a.detach() if a.requires_grad else a
+        coded = functools.partial(self._coded, operands, a, seed)
+        result = operands.folded(decide(self.policies[kind], a, b.detach(), self.configs[kind], coded))
+        # A new tensor, since autograd and optimizers write into gradients, and a policy may keep its results.
+        return result.clone() if (overflow := operands.overflow()) is None else result + overflow
+
+    def _coded(
+        self, layers: Operands, given: Tensor, seed: int, a: Tensor, b: Tensor, config: UEPConfig, call: int
+    ) -> tuple[Tensor, Record]:
+        """A policy's `multiply`. What is known of the layer's operands holds if it passes them on."""
+        operands = Matrices(a, b, layers.kind)
+        if isinstance(layers, Matrices) and len(a) == len(given):
+            operands.examples, operands.incoming = (
+                layers.examples,
+                (layers if a is given else operands).incoming,
+            )
+        record = Record(operands)
+        return approximate(operands, config, seed + (call << 128), self._report, record), record
 
 
 def explain_unusual_tensor(error: Exception, *tensors: Tensor | None) -> None:

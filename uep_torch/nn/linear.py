@@ -11,16 +11,16 @@ from torch import Tensor, nn
 
 from .._support.torch_internals import reshaped_as_own
 from ..config import UEPConfig
+from ..kernels.matrices import Matrices
+from ..kernels.operands import INPUT_GRAD, WEIGHT_GRAD, Incoming
 from .autograd import compiled_layer
-from .base import CodedLayer, ReplacedLayer
-from .operation import INPUT_GRAD, WEIGHT_GRAD, Multiply, Operands, Operation
-from .policy import Policy, make_policies
+from .base import CodedLayer
+from .operation import Operation, Saved, conjugate
+from .policy import Policy
 
 
 class Dense(Operation):
     """(rows, in_features) to (rows, out_features). Its geometry is the number of examples in those rows."""
-
-    is_dense = True
 
     def forward(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         return F.linear(x, weight, bias)
@@ -28,22 +28,15 @@ class Dense(Operation):
     def bias_gradient(self, grad: Tensor) -> Tensor:
         return grad.sum(0)
 
-    def exact(self, operands: Operands, kinds: Sequence[str]) -> list[Tensor]:
-        grad, x, weight = operands
+    def exact(self, saved: Saved, kinds: Sequence[str]) -> list[Tensor]:
+        grad, x, weight = saved
         return [grad.mm(weight.conj()) if kind == INPUT_GRAD else grad.t().mm(x.conj()) for kind in kinds]
 
-    def by_products(self, operands: Operands, kinds: Sequence[str], multiply: Multiply) -> list[Tensor]:
-        grad, x, weight = operands
-        if grad.is_complex():
-            x, weight = (None if each is None else each.conj().resolve_conj() for each in (x, weight))
-        if x is not None and x.layout is not torch.strided:
-            x = x.to_dense()
-        found = [multiply(INPUT_GRAD, grad, weight, None)] if INPUT_GRAD in kinds else []
-        return [*found, multiply(WEIGHT_GRAD, grad.t(), x, None)] if WEIGHT_GRAD in kinds else found
-
-    def gradient_shape(self, operands: Operands, kind: str) -> Sequence[int]:
-        grad, x, weight = operands
-        return (grad.shape[0], weight.shape[1]) if kind == INPUT_GRAD else (grad.shape[1], x.shape[1])
+    def operands(self, saved: Saved, kind: str, incoming: Incoming) -> Matrices:
+        grad, x, weight = saved
+        if kind == INPUT_GRAD:
+            return Matrices(grad, conjugate(weight), kind, incoming, self.geometry[0])
+        return Matrices(grad.t(), conjugate(x if x.layout is torch.strided else x.to_dense()), kind, incoming)
 
     def needed(self, x: Tensor, weight: Tensor, kinds: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
         return x if WEIGHT_GRAD in kinds else None, weight if INPUT_GRAD in kinds else None
@@ -52,32 +45,7 @@ class Dense(Operation):
 _compiled = compiled_layer("linear", Dense)
 
 
-class DenseLayer(ReplacedLayer):
-    """The forward pass of a layer with an (out_features, in_features) weight."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        """(..., in_features) to (..., out_features)."""
-        if torch.jit.is_scripting():
-            return F.linear(input, self.weight, self.bias)  # type: ignore[arg-type]
-        return self._dispatch(input)
-
-    def _plain_forward(self, input: Tensor, weight: Tensor) -> Tensor:
-        return F.linear(input, weight, self.bias)  # type: ignore[arg-type]
-
-    def _custom_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None, seed: Tensor) -> Tensor:
-        if input.dim() == 2:
-            return self._run(Dense([input.shape[0]]), _compiled, (input, weight, bias), seed)
-        # Reshaped out here, because a Function's output may not be a view if it is changed in place.
-        rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
-        examples = input.shape[0] if input.dim() > 2 else 1
-        output = self._run(Dense([examples]), _compiled, (rows, weight, bias), seed)
-        shape = [*input.shape[:-1], weight.shape[0]]
-        # It is a view only where `nn.Linear`'s output is one, since FSDP loses its hook on a changed view.
-        is_view = bias is not None and input.dim() > 2 and input.is_contiguous()
-        return output.view(shape) if is_view else reshaped_as_own(output, shape)
-
-
-class UEPLinear(CodedLayer, DenseLayer, nn.Linear):
+class UEPLinear(CodedLayer, nn.Linear):
     """An `nn.Linear` whose two gradient matmuls are computed by workers that may be late.
 
     The forward pass and the bias gradient are computed as usual, and so is everything in `eval()` mode.
@@ -123,5 +91,25 @@ class UEPLinear(CodedLayer, DenseLayer, nn.Linear):
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
         self.configure(config, weight_grad_config)
-        if policy is not None:  # now, since its `__init__` may read the layer's config
-            self.configure(config, weight_grad_config, make_policies(policy, self, ""))
+        self.take_policy(policy)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """(..., in_features) to (..., out_features)."""
+        if torch.jit.is_scripting():
+            return F.linear(input, self.weight, self.bias)
+        return self._dispatch(input)
+
+    def _plain_forward(self, input: Tensor, weight: Tensor) -> Tensor:
+        return F.linear(input, weight, self.bias)
+
+    def _custom_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None, seed: Tensor) -> Tensor:
+        if input.dim() == 2:
+            return self._run(Dense([input.shape[0]]), _compiled, (input, weight, bias), seed)
+        # Reshaped out here, because a Function's output may not be a view if it is changed in place.
+        rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
+        examples = input.shape[0] if input.dim() > 2 else 1
+        output = self._run(Dense([examples]), _compiled, (rows, weight, bias), seed)
+        shape = [*input.shape[:-1], weight.shape[0]]
+        # It is a view only where `nn.Linear`'s output is one, since FSDP loses its hook on a changed view.
+        is_view = bias is not None and input.dim() > 2 and input.is_contiguous()
+        return output.view(shape) if is_view else reshaped_as_own(output, shape)

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-INPUT_GRAD, WEIGHT_GRAD = KINDS = ("input_grad", "weight_grad")
-#: `multiply(kind, a, b, piece)` stands in for `a @ b`, where `a` is the incoming gradient or its transpose.
-#: A layer that cuts a gradient into several products numbers them with `piece`; otherwise it is None.
-Multiply = Callable[[str, Tensor, Tensor, int | None], Tensor]
+from ..kernels.operands import Incoming, Operands
 
 
-class Operands(NamedTuple):
+class Saved(NamedTuple):
     """The incoming gradient, and the layer's input and weight. One that no gradient needs may be None."""
 
     grad: Tensor
@@ -23,13 +20,10 @@ class Operands(NamedTuple):
 
 
 class Operation(ABC):
-    """It is built from a list of integers, because a custom op cannot take a Python object.
+    """It is built from a list of integers, because a custom op cannot take a Python object."""
 
-    Each method that takes `kinds` returns one gradient for each, in their order.
-    """
-
-    #: Whether the layer's gradients are each one matrix product, with no unfolding.
-    is_dense: ClassVar[bool]
+    #: The layer's draw is shifted by this many bits to give its products' seeds.
+    seed_shift: ClassVar[int] = 0
 
     def __init__(self, geometry: Sequence[int]) -> None:
         self.geometry = geometry
@@ -43,17 +37,18 @@ class Operation(ABC):
         """It is always exact."""
 
     @abstractmethod
-    def exact(self, operands: Operands, kinds: Sequence[str]) -> list[Tensor]:
-        """The gradients by torch's own kernels."""
+    def exact(self, saved: Saved, kinds: Sequence[str]) -> list[Tensor]:
+        """A gradient for each of `kinds`, by torch's own kernels."""
 
     @abstractmethod
-    def by_products(self, operands: Operands, kinds: Sequence[str], multiply: Multiply) -> list[Tensor]:
-        """The gradients, with every matrix product left to `multiply`."""
-
-    @abstractmethod
-    def gradient_shape(self, operands: Operands, kind: str) -> Sequence[int]:
-        """For `torch.compile`, which traces with shapes alone."""
+    def operands(self, saved: Saved, kind: str, incoming: Incoming) -> Operands:
+        """A gradient as one matrix product."""
 
     def needed(self, x: Tensor, weight: Tensor, kinds: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
         """What has to be kept for the backward pass."""
         return x, weight
+
+
+def conjugate(x: Tensor) -> Tensor:
+    """The operand of a gradient's product, which autograd conjugates."""
+    return x.conj().resolve_conj() if x.is_complex() else x

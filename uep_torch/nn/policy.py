@@ -19,10 +19,10 @@ from .._support.checks import check_operands, is_out_of_memory, plain
 from .._support.torch_internals import writes_to
 from ..backends.base import ClusterError
 from ..config import UEPConfig, config_or_default
+from ..kernels.operands import KINDS
 from ..latency.rounds import current_step
 from ..observing import Product
 from ..product.record import Record
-from .operation import KINDS
 
 #: Takes the operands, the config and the number of earlier calls. Returns the result and its record.
 Coded = Callable[[Tensor, Tensor, UEPConfig, int], tuple[Tensor, Record]]
@@ -100,9 +100,9 @@ class Policy:
     def product(self, a: Tensor, b: Tensor, config: UEPConfig) -> Tensor:
         """Stand in for `a @ b`. By default it is `self.multiply(a, b, config)`.
 
-        It is called once for each use of the layer, and for each piece of a large convolution, so the shapes
-        may vary. Do not change an operand in place, and clone one that you keep. The incoming gradient G
-        carries `GradScaler`'s scale, and may not be finite.
+        It is called once for each use of the layer, so the shapes may vary. Do not change an operand in
+        place, and clone one that you keep. The incoming gradient G carries `GradScaler`'s scale, and may not
+        be finite.
 
         Args:
             a: (m, n). For `"input_grad"` it is G, and for `"weight_grad"` its transpose.

@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 from torch.nn.utils import parametrize
 
-from .base import CodedLayer, ReplacedLayer, saved_forwards
+from .base import CodedLayer, saved_forwards
 from .conv import UEPConv2d
 from .linear import UEPLinear
 
@@ -49,7 +49,7 @@ def survey(model: nn.Module, filter: Filter | None, *, convolutions: bool) -> li
     sites: dict[nn.Module, Site] = {}
     for path, module in model.named_modules(remove_duplicate=False):
         name = path or "the root"
-        if not issubclass(type(module), (*targets, ReplacedLayer)):
+        if not issubclass(type(module), (*targets, CodedLayer)):
             if matrices := _matrices(module, path, convolutions):
                 reason = f"{type(module).__name__} multiplies by weights of its own, which is not supported"
                 shown = f"{path}.{next(iter(matrices))}".lstrip(".") if len(matrices) == 1 else name
@@ -61,8 +61,12 @@ def survey(model: nn.Module, filter: Filter | None, *, convolutions: bool) -> li
         if not chosen:
             sites.setdefault(module, Site(name, module, weights, None, None))
         elif module not in sites or not (sites[module].coded_type or sites[module].obstacle):
-            coded = type(module) if isinstance(module, CodedLayer) else targets.get(type(module))
-            obstacle = None if isinstance(module, ReplacedLayer) else _obstacle(module, coded, never_called)
+            coded = (
+                type(module)
+                if isinstance(module, CodedLayer) and not module.is_paced
+                else targets.get(type(module))
+            )
+            obstacle = None if isinstance(module, CodedLayer) else _obstacle(module, coded, never_called)
             sites[module] = Site(name, module, weights, None if obstacle else coded, obstacle)
     return list(sites.values())
 
@@ -176,7 +180,7 @@ def late_layers_warning(
     names = [
         site.name
         for site in survey(model, filter, convolutions=convolutions)
-        if site.coded_type and id(site.module) in new and not isinstance(site.module, ReplacedLayer)
+        if site.coded_type and id(site.module) in new and not isinstance(site.module, CodedLayer)
     ]
     if not names:
         return None

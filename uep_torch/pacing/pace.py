@@ -90,7 +90,9 @@ def keep_pace(
         raise ValueError(
             "keep_pace cannot take a model that already is paced; remove() the earlier pace first"
         )
-    if least_share < 1 and any(isinstance(layer, CodedLayer) for layer in inner.modules()):
+    if least_share < 1 and any(
+        isinstance(layer, CodedLayer) and not layer.is_paced for layer in inner.modules()
+    ):
         raise ValueError(
             "keep_pace cannot sample a converted model; drop least_share, or call uep.revert first"
         )

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, distributed
 
-from .. import observing, sampling
+from .. import observing
 from .._support.checks import check_operands, is_capturing
 from ..backends.in_process import simulate_outcome
 from ..coding.plan import Plan
 from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
-from ..kernels import without_autocast
+from ..kernels.matrices import Matrices
+from ..kernels.operands import KINDS, Operands
+from ..kernels.precision import without_autocast
+from ..kernels.terms import WHOLE
 from ..latency.rounds import current_step
-from ..sampling import Sample
+from ..sampling import Sample, sample_of
 from .record import Record, described, shape_of
 
 _CPU = torch.device("cpu")
@@ -60,7 +62,7 @@ def _matmul(a: Tensor, b: Tensor, config: UEPConfig | None) -> Tensor:
     config = config_or_default(config)
     check_operands(a, b)
     with without_autocast(a):
-        return approximate(a.detach(), b.detach(), config, seed=on_this_rank(draw_seed()))[0]
+        return approximate(Matrices(a.detach(), b.detach()), config, on_this_rank(draw_seed()))
 
 
 def draw_seed() -> Tensor:
@@ -75,90 +77,78 @@ def on_this_rank(seed: Tensor) -> int:
 
 
 def approximate(
-    a: Tensor,
-    b: Tensor,
+    operands: Operands,
     config: UEPConfig,
-    *,
     seed: int,
-    kind: str = "matmul",
-    a_is_zero: bool = False,
-    shrink: Callable[[Tensor, Tensor], Sample] | None = None,
     report: observing.Report = observing.report,
     record: Record | None = None,
-) -> tuple[Tensor, bool]:
-    """The approximate `a @ b`, and whether the scheme lost nothing. Turn autograd and autocast off first.
+) -> Tensor:
+    """Sample, code and report one product. Turn autograd and autocast off first.
 
     Args:
-        a: (m, n). For a layer it is the incoming gradient, transposed for `"weight_grad"`.
-        b: (n, p).
-        a_is_zero: Lets a lossy simulation multiply nothing, and draw its plan only if somebody asks for it.
-        shrink: Draws the sample of the operands. By default `config.sample` of the inner indices is drawn.
         report: Is given the finished product, if anything observes.
         record: Is told of the product, whether or not anything observes.
     """
-    if not a.is_cpu:
-        require_capturable(a, config)
-    skip, timed = a_is_zero and not config.runner.decodes and not config.lossless, bool(observing.observers)
-    if (skip and not timed) or not (a.numel() and b.numel()) or a.is_meta:
-        if record and skip and a.numel() and b.numel():
-            record.defer(config.server, seed)
-        return a.new_zeros(a.shape[0], b.shape[1]), True
-    sample, server, plan = prepare(a, b, config, seed=seed, kind=kind, shrink=shrink)
-    if skip:
-        result, outcome = a.new_zeros(len(sample.a), b.shape[1]), simulate_outcome(server, plan, timed=timed)
-    else:
-        result, outcome = config.runner.product(sample.a, sample.b, server, plan, timed=timed)
-    if sample.draw is not None:
-        result = sample.expand(result)
-    if record:
-        record.note(sample, server, outcome)
-    if timed:
-        error = functools.partial(observing.error_against, torch.mm, (a, b), result)
-        report(described(server, outcome, sample.fraction), error, sample.draw)
-    return result, outcome.share == 1
-
-
-def prepare(
-    a: Tensor,
-    b: Tensor,
-    config: UEPConfig,
-    *,
-    seed: int,
-    kind: str = "matmul",
-    shrink: Callable[[Tensor, Tensor], Sample] | None = None,
-) -> tuple[Sample, Server, Plan]:
-    """The operands after thresholds and sampling, with their server and plan. See `approximate`."""
-    if config.grad_threshold or config.value_threshold:
-        a, b = sparsified(a, b, config, kind)
-    if shrink is None and config.sample == 1:
-        sample, server = Sample(a, b), config.server
-    else:
-        sample = shrink(a, b) if shrink else sampling.of_inner_indices(a, b, config.sample, seed)
-        server = config.server.for_sample(sample.fraction)
-    return (
-        sample,
-        server,
-        server.plan(seed, kind, shape_of(sample.a, sample.b, kind), a.dtype, current_step()),
-    )
-
-
-def require_capturable(operand: Tensor, config: UEPConfig) -> None:
-    """Raise if a CUDA graph is being captured, unless the product is the same at every replay."""
-    if is_capturing(operand) and (config.runner.decodes or not config.lossless):
+    like, runner, timed = operands.other, config.runner, bool(observing.observers)
+    if not like.is_cpu and is_capturing(like) and (runner.decodes or not config.lossless):
         raise RuntimeError(
             "a UEP product cannot be captured in a CUDA graph, which would replay one set of stragglers for "
             "ever. Leave it out of the capture, or use torch.compile(mode='reduce-overhead'), which does"
         )
+    if not all(operands.shape) or like.is_meta:
+        return operands.zeros()
+    # The layers above may have lost everything. A simulation then draws its plan only if somebody asks.
+    may_skip = operands.kind in KINDS and config.sample == 1 and not runner.decodes
+    is_zero = may_skip and operands.incoming.is_zero() and not config.lossless
+    if is_zero and not timed:
+        if record:
+            record.defer(config.server, seed)
+        return operands.zeros()
+    sample, server, plan = prepare(operands, config, seed)
+    if is_zero:
+        result, outcome = operands.zeros(), simulate_outcome(server, plan)
+    else:
+        result, outcome = runner.product(sample.operands, server, plan, timed=timed)
+    if sample.operands is not operands:
+        result = sample.expand(result)
+    if record:
+        record.note(sample, server, outcome)
+    if timed:
+        report(
+            described(server, outcome, sample.fraction),
+            functools.partial(_error, operands, result),
+            sample.draw,
+        )
+    return result
 
 
-def sparsified(a: Tensor, b: Tensor, config: UEPConfig, kind: str) -> tuple[Tensor, Tensor]:
-    """The operands, with the entries that are no larger than their thresholds zeroed. NaN stays."""
+def prepare(operands: Operands, config: UEPConfig, seed: int) -> tuple[Sample, Server, Plan]:
+    """The operands after thresholds and sampling, with their server and plan."""
+    if config.grad_threshold or config.value_threshold:
+        of_a = config.grad_threshold if operands.kind in KINDS else config.value_threshold
+        operands = operands.replace(
+            _thresholded(operands.incoming.values, of_a), _thresholded(operands.other, config.value_threshold)
+        )
+    sample, server = Sample(operands), config.server
+    if config.sample < 1:
+        may_shrink = not server.scheme.workers and "_terms" in server.scheme._shortcuts
+        sample = sample_of(operands, config.sample, seed, may_shrink=may_shrink)
+        server = server.for_sample(sample.fraction)
+    return (
+        sample,
+        server,
+        server.plan(seed, operands.kind, shape_of(sample.operands), operands.other.dtype, current_step()),
+    )
 
-    def shrink(x: Tensor, threshold: float) -> Tensor:
-        if not threshold:
-            return x
-        threshold = min(threshold, torch.finfo(x.dtype).max)
-        return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
 
-    of_a = config.value_threshold if kind == "matmul" else config.grad_threshold
-    return shrink(a, of_a), shrink(b, config.value_threshold)
+def _thresholded(x: Tensor, threshold: float) -> Tensor:
+    """With the entries that are no larger than the threshold zeroed. NaN stays."""
+    if not threshold:
+        return x
+    threshold = min(threshold, torch.finfo(x.dtype).max)
+    return F.hardshrink(x, threshold) if x.is_floating_point() else x.masked_fill(x.abs() <= threshold, 0)
+
+
+def _error(operands: Operands, result: Tensor) -> observing.Error:
+    tensors = operands.incoming.values, operands.other
+    return observing.error_against(lambda *wide: operands.replace(*wide).multiply(WHOLE), tensors, result)

@@ -13,13 +13,16 @@ from .._support.torch_internals import writes_to
 from ..backends.in_process import simulate_outcome
 from ..coding.plan import Outcome, Shape
 from ..coding.server import Server
+from ..kernels.matrices import Matrices
+from ..kernels.operands import INPUT_GRAD, WEIGHT_GRAD, Operands
+from ..kernels.terms import WHOLE
 from ..latency.rounds import current_step
 from ..sampling import Sample
 
 
-def shape_of(a: Tensor, b: Tensor, kind: str) -> Shape:
-    (m, n), p = a.shape, b.shape[1]
-    return (p, n, m) if kind == "weight_grad" else (m, n, p)
+def shape_of(operands: Operands) -> Shape:
+    """As the scheme sees it. See `Plan.flipped`."""
+    return operands.shape[::-1] if operands.kind == WEIGHT_GRAD else operands.shape
 
 
 def described(
@@ -31,7 +34,7 @@ def described(
         kind=outcome.plan.kind,
         workers=server.scheme.workers,
         replies=len(outcome.replies) + len(outcome.unused),
-        blocks=server.coder.recovered_blocks(outcome.parts),
+        blocks=server.scheme._recovered_blocks(outcome.parts),
         recovered=outcome.share,
         time=outcome.time or 0.0,
         error=None,
@@ -47,9 +50,9 @@ def described(
 class Record:
     """What a policy may ask about one product. The answers are worked out only if it asks."""
 
-    def __init__(self, kind: str, a: Tensor, b: Tensor) -> None:
-        self._kind, self._writes = kind, (writes_to(a), writes_to(b))
-        self._operands: Any = a, b
+    def __init__(self, operands: Matrices) -> None:
+        self._kind, self._writes = operands.kind, [*map(writes_to, operands.matrices())]
+        self._operands: Any = operands
         self._sample: Any = None
         #: Gives the server, the outcome and the fraction that was sampled. It is None for empty operands.
         self._facts: Callable[[], tuple[Server, Outcome, float]] | None = None
@@ -60,10 +63,9 @@ class Record:
 
     def defer(self, server: Server, seed: int) -> None:
         """For a product that was skipped, since it is zero."""
-        a, b = self._operands
-        drawn = seed, self._kind, shape_of(a, b, self._kind), a.dtype, current_step()
+        drawn = seed, self._kind, shape_of(self._operands), self._operands.other.dtype, current_step()
         self._sample, self._facts = (
-            Sample(a, b),
+            Sample(self._operands),
             lambda: (server, simulate_outcome(server, server.plan(*drawn)), 1.0),
         )
 
@@ -79,18 +81,17 @@ class Record:
         return dataclasses.replace(described(server, outcome, sampled, in_detail=True), layer=layer)
 
     def inner_weights(self) -> Tensor:
-        (a, b), sample = self._operands, self._sample
-        if self._writes != (writes_to(a), writes_to(b)):
+        operands, sample = self._operands, self._sample
+        if self._writes != [*map(writes_to, operands.matrices())]:
             raise RuntimeError("an operand has changed in place since multiply; call inner_weights first")
         if self._facts is None:
-            return b.new_ones(len(b))
+            return operands.inner_weights(WHOLE)
         server, outcome, _ = self._facts()
-        coder = server.coder
-        if sample.of_examples or not coder.knows_weights(self._kind):
+        if (sample.draw and self._kind == INPUT_GRAD) or not server.scheme._picks_inner_indices(self._kind):
             raise RuntimeError(
                 "inner_weights needs a product that is cut along its inner dimension, by a scheme whose "
                 "decoding the library knows. Use partition='cxr', and for an input's gradient neither "
                 "importance nor sample"
             )
-        weights = coder.index_weights(sample.a, sample.b, outcome) if outcome.parts else None
-        return sample.spread_weights(b.new_zeros(len(sample.b)) if weights is None else weights)
+        terms = server.scheme._terms(outcome, sample.operands) if outcome.parts else ()
+        return sample.spread_weights(sample.operands.inner_weights(terms))

@@ -14,13 +14,16 @@ import torch
 from torch import Tensor
 
 from ..._support.checks import check_operands, is_count, is_positive
+from ...coding.chances import gains_for
+from ...coding.codec import Codec
 from ...coding.plan import Outcome, Plan
 from ...coding.server import Server
-from ...kernels import full_precision
+from ...kernels.matrices import Matrices
+from ...kernels.operands import Operands
+from ...kernels.precision import full_precision
 from ...latency import Empirical
-from ...sampling import of_inner_indices
+from ...sampling import sample_of
 from ..base import Backend, ClusterError
-from ..codec import Codec
 from .dispatcher import Dispatcher, Round
 
 FORMAT_VERSION = 1
@@ -109,20 +112,23 @@ class DaskBackend(Backend):
         return f"DaskBackend(inject_delays={self._inject_delays}, timeout={self._timeout})"
 
     def product(
-        self, a: Tensor, b: Tensor, server: Server, plan: Plan, *, timed: bool
+        self, operands: Operands, server: Server, plan: Plan, *, timed: bool
     ) -> tuple[Tensor, Outcome]:
-        codec, done = self._send((a, b), server, plan)
+        codec, done = self._send(operands.matrices(), server, plan)
         replied = sorted(done.replies)
-        parts, share = server.coder.recover(replied, plan)
+        parts, share = server.scheme._recovery(replied, plan)
         gains = self._gains(server, plan, parts) if server.rescale else None
         outcome = Outcome(plan, replied, parts, share, gains, done.waited, arrivals=dict(done.times))
         self._watch_for_empty_run(server, outcome)
         if not parts:
-            return a.new_zeros(a.shape[0], b.shape[1]), outcome
+            return operands.multiply(()), outcome
         # Copied, because Dask's arrays may be read-only.
-        replies = {task: torch.tensor(reply, device=a.device) for task, reply in done.replies.items()}
+        replies = {
+            task: torch.tensor(reply, device=operands.other.device) for task, reply in done.replies.items()
+        }
         with full_precision():
-            return codec.decode(replies, outcome), outcome
+            result = operands.folded(codec.decode(replies, outcome))
+        return result if share == 1 else operands.guarded(result), outcome
 
     def measure(
         self,
@@ -178,7 +184,7 @@ class DaskBackend(Backend):
             raise ValueError(f"cannot save to {path}; name a new file in a folder that exists")
         times = []
         with torch.no_grad():
-            a, b, *_ = of_inner_indices(a, b, server.sampled, seed=0)
+            a, b = sample_of(Matrices(a, b), server.sampled, seed=0).operands.matrices()
             for seed in range(products + 1):
                 plan = server.plan(seed, "matmul", (a.shape[0], a.shape[1], b.shape[1]), a.dtype)
                 done = self._send((a, b), server, plan, give_up=give_up)[1]
@@ -212,7 +218,7 @@ class DaskBackend(Backend):
         dispatcher.wait_until_ready()
         start = time.monotonic()
         with full_precision():
-            codec, tasks = Codec(*operands, server.coder, plan), {}
+            codec, tasks = Codec(*operands, server.scheme, plan), {}
             for batch in codec.tasks.batches(range(server.scheme.workers)):
                 left, right = batch.left.numpy(force=True), batch.right.numpy(force=True)
                 for i, task in enumerate(batch.workers):
@@ -231,12 +237,12 @@ class DaskBackend(Backend):
     def _gains(self, server: Server, plan: Plan, parts: tuple[int, ...]) -> np.ndarray | None:
         """Rescaling factors from the recovery rates of earlier products. Using this one's would add bias."""
         key = (server.key, plan.shape, plan.flipped)
-        count, rates = self._rates.pop(key, None) or (1, np.ones(server.coder.part_count))
+        count, rates = self._rates.pop(key, None) or (1, np.ones(server.scheme._part_count))
         recovered = np.isin(np.arange(len(rates)), parts)
         self._rates[key] = (count + 1, rates + (recovered - rates) / min(count + 1, RATE_MEMORY))
         if len(self._rates) > _RATES_KEPT:
             del self._rates[next(iter(self._rates))]
-        return server.coder.gains_for(rates.clip(1 / RATE_MEMORY))
+        return gains_for(server.scheme, rates.clip(1 / RATE_MEMORY))
 
     def _watch_for_empty_run(self, server: Server, outcome: Outcome) -> None:
         self._empty_run = 0 if outcome.parts else self._empty_run + 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
@@ -9,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from ...kernels.terms import UNRANKED, Terms
 from ..normals import normals
 from ..plan import Shape
 from ..scheme_settings import SchemeSettings
@@ -33,8 +35,8 @@ class Partition(ABC):
     why_not_factored: ClassVar[str | None] = None
 
     def __init__(self, settings: SchemeSettings, *, classed: bool) -> None:
-        self.blocks, self.norm = settings.blocks, settings.norm
-        self.ranked = classed and settings.norm != "none"
+        self.blocks, self.norm = settings.blocks, settings.norm if classed else UNRANKED
+        self.terms = functools.lru_cache(4096)(self._terms)
 
     def random_coefficients(self, seed: int, workers: int) -> np.ndarray:
         return normals(seed, workers, self.blocks)
@@ -44,13 +46,8 @@ class Partition(ABC):
         """(windows,) the multiply-adds of a task on each window, in units of 1/K of the product's."""
 
     @abstractmethod
-    def multiply(
-        self, a: Tensor, b: Tensor, blocks: tuple[int, ...], gains: np.ndarray | None, *, flipped: bool
-    ) -> Tensor:
-        """(m, p) these blocks of `a @ b`, each times its gain, without computing the other blocks.
-
-        With `flipped`, the blocks are those of the transposed product.
-        """
+    def _terms(self, blocks: tuple[int, ...], gains: bytes | None, shape: Shape, flipped: bool) -> Terms:
+        """These blocks, each times its gain. With `flipped`, they are those of the transposed product."""
 
     @abstractmethod
     def cut(self, a: Tensor, b: Tensor) -> Cut:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..plan import working_dtype
 from ..tasks import Batch
 
 
 class InnerOperands:
-    """The columns of A and the rows of B, in the dtype in which they are coded."""
+    """The columns of A and the rows of B."""
 
     def __init__(self, a: Tensor, b: Tensor) -> None:
-        dtype = working_dtype(a.dtype)
-        self.columns, self.rows = a.t().to(dtype).contiguous(), b.to(dtype)
+        self.columns, self.rows = a.t().contiguous(), b
         self.elements = a.shape[0] + b.shape[1]
 
     def batch(self, workers: list[int], index: Tensor, scale: Tensor) -> Batch:

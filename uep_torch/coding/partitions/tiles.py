@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -10,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import Band, gather, ranked_tiles_product, tile_orders, upload
+from ...kernels.matrices import Matrices
+from ...kernels.moving import gather, upload
+from ...kernels.terms import ALL, COLUMNS, ROWS, Pick, Term, Terms
 from ..normals import normals
-from ..plan import Shape, working_dtype
+from ..plan import Shape
 from ..scheme_settings import SchemeSettings
 from ..tasks import Batch, group_by_size
 from .base import Cut, Partition
@@ -27,7 +28,6 @@ class Tiles(Partition):
         self.grid, self.factored = settings.grid, settings.encoding == "factored"
         tiles = list(itertools.product(range(self.grid[0]), range(self.grid[1])))
         self.row_of, self.column_of = np.array(sorted(tiles, key=sum) if classed else tiles).T
-        self._bands = functools.lru_cache(4096)(self._find_bands)
 
     def on_grid(self, values: np.ndarray) -> np.ndarray:
         """(..., blocks) values laid out as (..., tile rows, tile columns)."""
@@ -47,48 +47,23 @@ class Tiles(Partition):
             depth *= -(-length // parts) * parts / length  # tiles are padded to the largest
         return depth
 
-    def orders(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of A and the columns of B, in the order in which they are cut."""
-        if not self.ranked:
-            return torch.arange(a.shape[0], device=a.device), torch.arange(b.shape[1], device=a.device)
-        return tile_orders(a, b, self.norm)
-
-    def _find_bands(
-        self, blocks: tuple[int, ...], gains: bytes | None, shape: tuple[int, int], flipped: bool
-    ) -> tuple[list[Band], list[int]]:
-        """The tile rows that recovered the same tile columns, as one band each; and the columns' edges."""
+    def _terms(self, blocks: tuple[int, ...], gains: bytes | None, shape: Shape, flipped: bool) -> Terms:
+        """One for each set of tile rows that recovered the same tile columns."""
         factors = np.zeros(self.blocks)
         factors[list(blocks)] = 1 if gains is None else np.frombuffer(gains)[list(blocks)]
         grid = self.on_grid(factors).T if flipped else self.on_grid(factors)
-        row_edges, column_edges = map(cuts, shape, grid.shape)
+        row_edges, column_edges = map(cuts, shape[::2], grid.shape)
         alike: dict[tuple[float, ...], list[int]] = {}
         for row, pattern in enumerate(grid.tolist()):
             alike.setdefault(tuple(pattern), []).append(row)
-        bands = []
+        terms = []
         for pattern, tile_rows in alike.items():
             rows, columns = spans(row_edges, tile_rows), spans(column_edges, np.flatnonzero(pattern))
             if rows and columns:
-                each = None if gains is None else np.repeat(pattern, np.diff(column_edges))
-                bands.append(Band(rows, columns, None if each is None else each[each > 0]))
-        return bands, column_edges
-
-    def multiply(
-        self, a: Tensor, b: Tensor, blocks: tuple[int, ...], gains: np.ndarray | None, *, flipped: bool
-    ) -> Tensor:
-        m, p = a.shape[0], b.shape[1]
-        bands, column_edges = self._bands(blocks, None if gains is None else gains.tobytes(), (m, p), flipped)
-        if self.ranked and bands:
-            return ranked_tiles_product(a, b, self.norm, bands, column_edges)
-        result = a.new_zeros(m, p)
-        for band in bands:
-            for (top, bottom), (left, right) in itertools.product(band.rows, band.columns):
-                result[top:bottom, left:right].addmm_(a[top:bottom], b[:, left:right], beta=0)
-            if band.gains is not None:
-                scale = np.ones(p)
-                scale[np.concatenate([np.arange(*span) for span in band.columns])] = band.gains
-                for top, bottom in band.rows:
-                    result[top:bottom].mul_(upload(scale, a))
-        return result
+                each = np.repeat(pattern, np.diff(column_edges))
+                scale = None if gains is None else each[each > 0]
+                terms.append(Term(Pick(rows, None, self.norm), ALL, Pick(columns, scale, self.norm)))
+        return terms
 
     def cut(self, a: Tensor, b: Tensor) -> Cut:
         return _TileCut(self, a, b)
@@ -99,7 +74,7 @@ class _TileCut(Cut):
 
     def __init__(self, tiles: Tiles, a: Tensor, b: Tensor) -> None:
         self.tiles = tiles
-        rows, columns = tiles.orders(a, b)
+        rows, columns = Matrices(a, b).orders([ROWS, COLUMNS], tiles.norm)
         self.a, self.row_places = _stack(a, rows, tiles.grid[0])
         self.b, self.column_places = _stack(b.t(), columns, tiles.grid[1])
 
@@ -130,8 +105,7 @@ def _stack(x: Tensor, order: Tensor, parts: int) -> tuple[Tensor, Tensor]:
     height = int(sizes.max())
     slots = upload(np.flatnonzero(np.arange(height) < sizes[:, None]), x)
     places = torch.empty_like(slots).index_copy_(0, order, slots)
-    dtype = working_dtype(x.dtype)
-    stacked = x.new_zeros(parts * height, x.shape[1], dtype=dtype).index_copy_(0, places, x.to(dtype))
+    stacked = x.new_zeros(parts * height, x.shape[1]).index_copy_(0, places, x)
     return stacked.unflatten(0, (parts, height)), places
 
 

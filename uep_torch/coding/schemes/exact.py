@@ -5,31 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from ..coder import Coder
-from ..plan import Outcome, Plan
+from ..plan import Plan
 from ..scheme import Scheme
-
-
-class ExactCoder(Coder):
-    is_plain = True
-
-    def recovery_table(self) -> np.ndarray:
-        return np.ones((1, 1))
-
-    def surely_exact(self, received: int) -> bool:
-        return True
-
-    def simulate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
-        return a.mm(b)  # in the caller's own layout, so that it equals the plain layer's to the last bit
 
 
 class Exact(Scheme):
     """No workers, no wait and no loss."""
 
-    gradient_code, _coder = True, ExactCoder
+    gradient_code, _terms = True, Scheme._everything
 
     @classmethod
     def default_workers(cls, blocks: int) -> int:
@@ -43,3 +28,6 @@ class Exact(Scheme):
 
     def decode(self, replies: Mapping[int, Tensor], state: Any) -> Tensor:
         return state[0].mm(state[1])
+
+    def chance(self, received: int) -> float:
+        return 1.0

@@ -14,9 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import kernels
+from ...kernels.matrices import Matrices
+from ...kernels.moving import upload
+from ...kernels.operands import INPUT_GRAD, Operands
+from ...kernels.terms import INNER, ROWS, Term, Terms
 from ..copies import Copies, copies_by_importance
-from ..plan import Outcome, Plan, Shape, flip
+from ..plan import Outcome, Plan, Shape
 from ..sampler import Sampler
 from ..tasks import Batch, Tasks, group_by_size
 
@@ -45,26 +48,21 @@ class Importance(Sampler):
 
     _always_rescaled = True
 
-    def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
-        """The copies of the rows of `a` for an input's gradient, and otherwise of the inner indices."""
-        ranked = kernels.ranked_rows(a) if plan.kind == "input_grad" else kernels.ranked_inner_weights(a, b)
+    def make_copies(self, operands: Operands, plan: Plan) -> Copies:
+        """The copies of the rows for an input's gradient, and otherwise of the inner indices."""
+        ranked = operands.ranked(ROWS if plan.kind == INPUT_GRAD else INNER)
         slots = self.slots(len(ranked[0]))
         return copies_by_importance(ranked, slots=slots, workers=self.workers, draw=plan.draws.code[0])
 
-    def sampled_length(self, shape: Shape, kind: str) -> int:
-        return shape[0] if kind == "input_grad" else shape[1]
-
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, Any]:
-        if plan.kind != "input_grad":
-            # Ranked as the caller holds them, so that rounding cannot differ from the simulation's.
-            return self.inner_tasks(a, b, self.make_copies(*flip(a, b, plan), plan)), None
-        copies, slots = self.make_copies(a, b, plan), self.slots(len(a))
-        a, b = a.to(plan.dtype), b.to(plan.dtype)
+        if plan.kind != INPUT_GRAD:
+            return super().encode(a, b, plan)
+        copies, slots = self.make_copies(Matrices(a, b), plan), self.slots(len(a))
         ranks, index = copies.in_slots(self.workers, slots, a)
 
         def batches(workers: Sequence[int]) -> Iterator[Batch]:
             for _, group in group_by_size(workers, np.full(len(workers), slots), sum(b.shape)):
-                rows = index.index_select(0, kernels.upload(np.array(group), index))
+                rows = index.index_select(0, upload(np.array(group), index))
                 left = a.index_select(0, rows.flatten()).unflatten(0, rows.shape)
                 yield Batch(group, left, b.expand(len(group), *b.shape))
 
@@ -74,30 +72,33 @@ class Importance(Sampler):
         if state is None:
             return super().decode(replies, state)
         (copies, ranks), rows = state, torch.cat([*replies.values()])
-        arrived = ranks.index_select(0, kernels.upload(np.array(list(replies)), ranks)).flatten()
+        arrived = ranks.index_select(0, upload(np.array(list(replies)), ranks)).flatten()
         # A row's copies are identical, so any one will do. The extra row n collects the unused slots.
         by_rank = rows.new_zeros(len(copies.order) + 1, rows.shape[1]).index_copy_(0, arrived, rows)[:-1]
-        by_rank.mul_(kernels.upload(self._row_gains(copies, len(replies)), rows).unsqueeze(1))
-        return torch.empty_like(by_rank).index_copy_(0, kernels.upload(copies.order, rows), by_rank)
+        by_rank.mul_(upload(self._row_gains(copies, len(replies)), rows).unsqueeze(1))
+        return torch.empty_like(by_rank).index_copy_(0, upload(copies.order, rows), by_rank)
 
-    def estimate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
-        copies = self.make_copies(a, b, outcome.plan)
-        if outcome.plan.kind != "input_grad":
-            return self.inner_estimate(a, b, copies, outcome)
-        slots, replied = self.slots(len(a)), outcome.replies
-        arrived = copies.held_by(replied, self.workers, slots) > 0
-        index, scale = copies.chosen(self._row_gains(copies, len(replied)) * arrived, len(replied) * slots)
-        return kernels.row_product(
-            a, b, index, scale if outcome.gains is None else scale * outcome.gains.item()
-        )
+    def _terms(self, outcome: Outcome, operands: Operands) -> Terms:
+        if outcome.plan.kind != INPUT_GRAD:
+            return super()._terms(outcome, operands)
+        copies, slots = self.make_copies(operands, outcome.plan), self.slots(operands.shape[0])
+        arrived, replies = copies.held_by(outcome.replies, self.workers, slots) > 0, len(outcome.replies)
+        return [
+            Term(copies.chosen(self._row_gains(copies, replies, outcome.gain) * arrived, replies * slots))
+        ]
 
-    def _row_gains(self, copies: Copies, replies: int) -> Any:
-        """(n,) one over the chance that some copy of each row is among this many replies."""
-        table, counts = _one_over_chances(self.workers, replies), copies.edges[1:] - copies.edges[:-1]
-        if isinstance(counts, Tensor):
-            gains = kernels.upload(table, copies.divisors).index_select(0, counts)
-            return gains.div_(copies.divisors.clamp(max=1))
-        return table[counts] / np.minimum(copies.divisors, 1.0)  # with a mean under one copy, it may get none
+    def _row_gains(self, copies: Copies, replies: int, gain: float = 1.0) -> Any:
+        """(n,) `gain` over the chance that some copy of each row is among this many replies."""
+        table = gain * _one_over_chances(self.workers, replies)
+        if isinstance(copies.counts, Tensor):
+            return upload(table, copies.chances).index_select(0, copies.counts).div_(copies.chances)
+        return table[copies.counts] / copies.chances
+
+    def _picks_inner_indices(self, kind: str) -> bool:
+        return kind != INPUT_GRAD and super()._picks_inner_indices(kind)
+
+    def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:
+        return super()._work((1, shape[0], 1) if shape and kind == INPUT_GRAD else shape, kind)
 
 
 @functools.lru_cache(1024)

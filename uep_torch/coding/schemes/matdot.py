@@ -1,4 +1,4 @@
-"""`matdot`: the OrthoMatDot code of Fahim and Cadambe. It uses only what a user's scheme may use."""
+"""`matdot`: the OrthoMatDot code of Fahim and Cadambe."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class MatDot(Scheme):
     """
 
     fixed_partition = "cxr"
+    _terms = Scheme._everything  # as a `simulate` that returns `a @ b`, but with no unfolding
 
     @classmethod
     def default_workers(cls, blocks: int) -> int:
@@ -56,9 +57,6 @@ class MatDot(Scheme):
         return torch.tensordot(
             self.constant(np.linalg.pinv(self.basis[list(replies)])[0], stacked), stacked, 1
         )
-
-    def simulate(self, a: Tensor, b: Tensor, replied: list[int], plan: Plan) -> Tensor:
-        return a.mm(b)
 
     def chance(self, received: int) -> float:
         return float(received >= 2 * self.blocks - 1)

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import kernels
+from ...kernels.operands import Operands
+from ...kernels.terms import INNER
 from ..copies import BITS, Copies
-from ..plan import Outcome, Plan, flip
+from ..plan import Plan
 from ..sampler import Sampler
-from ..tasks import Tasks
 
 #: Smaller weights, zeros included, are raised to this fraction of the largest, so that the slots always fill.
 _LEAST_WEIGHT = 1e-6
@@ -25,14 +25,12 @@ class Weighted(Sampler):
     Mahoney (2006).
     """
 
-    exact_from_all = True
-
     @classmethod
     def workers_wanted(cls, workers: int, blocks: int) -> str | None:
         return f"at least {blocks}" if workers < blocks else None
 
-    def make_copies(self, a: Tensor, b: Tensor, plan: Plan) -> Copies:
-        order, weight = kernels.ranked_inner_weights(a, b)
+    def make_copies(self, operands: Operands, plan: Plan) -> Copies:
+        order, weight = operands.ranked(INNER)
         total = self.workers * self.slots(len(order))
         if isinstance(weight, Tensor):
             edges = _edges_on_device(weight, total, self.workers)
@@ -40,12 +38,8 @@ class Weighted(Sampler):
         bounds = _edges_on_host(weight, total, self.workers)
         return Copies(order, bounds, bounds[1:] - bounds[:-1])
 
-    def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, None]:
-        # Ranked as the caller holds them, so that rounding cannot differ from the simulation's.
-        return self.inner_tasks(a, b, self.make_copies(*flip(a, b, plan), plan)), None
-
-    def estimate(self, a: Tensor, b: Tensor, outcome: Outcome) -> Tensor:
-        return self.inner_estimate(a, b, self.make_copies(a, b, outcome.plan), outcome)
+    def _surely_exact(self, received: int) -> bool:
+        return received == self.workers
 
 
 def _edges_on_host(weight: np.ndarray, total: int, most: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...kernels import move
+from ...kernels.moving import move
 
 CLASSES = 10
 #: The name of the sample of MNIST in the package.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...backends.codec import Codec
 from ...backends.in_process import simulate_outcome
-from ...coding.coder import multiply_adds
+from ...coding.codec import Codec, multiply_adds
 from ...config import UEPConfig
+from ...kernels.matrices import Matrices
 from ...product import prepare
 
 #: Products whose tasks are built and weighed. The tasks of `now` and `ew` vary with the windows drawn.
@@ -44,9 +44,9 @@ def measure_costs(a: Tensor, b: Tensor, config: UEPConfig, trials: int) -> Costs
     config = dataclasses.replace(config, tmax=math.inf) if config.tmax < math.inf else config
     work, sent, received, needed = 0, 0, 0, []
     for seed in range(trials):
-        sample, server, plan = prepare(a, b, config, seed=seed)
+        sample, server, plan = prepare(Matrices(a, b), config, seed)
         needed.append(simulate_outcome(server, plan).needed or 0)
-        tasks = Codec(sample.a, sample.b, server.coder, plan).tasks if seed < built else None
+        tasks = Codec(*sample.operands.matrices(), server.scheme, plan).tasks if seed < built else None
         for batch in tasks.batches(range(workers)) if tasks else ():
             count, left, right = len(batch.workers), batch.left[0], batch.right[0]
             work += count * multiply_adds(left, right)

@@ -15,6 +15,7 @@ from ...analysis.loss import has_closed_form
 from ...analysis.measuring import trial_losses
 from ...analysis.waits import read_waits
 from ...config import UEPConfig
+from ...kernels.matrices import Matrices
 from ...product import prepare
 
 #: The default deadlines run up to the time by which this fraction of the slowest scheme's tasks are back.
@@ -36,7 +37,7 @@ def default_deadlines(
     """About a dozen round deadlines, from 0 until most tasks of every config are back."""
     longest = 0.0
     for config in configs:
-        _, server, first = prepare(*operands(config), config, seed=0)
+        _, server, first = prepare(Matrices(*operands(config)), config, 0)
         plans = [server.plan(seed, first.kind, first.shape, first.dtype) for seed in range(50)]
         times = np.concatenate([server.times(plan, server.work(first.shape)) for plan in plans])
         if np.isfinite(times).any():
@@ -57,7 +58,7 @@ def measure_curves(
 ) -> tuple[Curve, Curve]:
     """The curves against the number of replies, and against the deadline."""
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
-    losses = trial_losses(a, b, config, waits, trials, after_each)
+    losses = trial_losses(Matrices(a, b), config, waits, trials, after_each)
     by_count = by_deadline = None
     if has_closed_form(config, by_count=True):
         energies = analysis.class_energies(a, b, config)

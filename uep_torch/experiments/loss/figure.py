@@ -99,7 +99,7 @@ def run(
     rows = [row for name, result in zip(names, results, strict=True) for row in _rows(name, result, trials)]
     rows = [{**row, "matrices": about} for row in rows]
     report.save_results({output.table("loss"): rows}, {output.picture("loss"): figure})
-    if any(r.curves[1].closed_form is not None and c.server.coder.part_count > 1 and c.partition == "cxr"
+    if any(r.curves[1].closed_form is not None and c.server.scheme._part_count > 1 and c.partition == "cxr"
            for r, c in zip(results, configs, strict=True)):  # fmt: skip
         print("The closed forms for cxr take the blocks as uncorrelated, so they may miss the points.")
     notices = (
@@ -124,7 +124,9 @@ def _hidden_rounding(results: Sequence[Result]) -> str | None:
     hidden = [
         each.label
         for each in nearly_exact
-        if not each.settings.config().runner.decodes and each.settings.config().server.coder.hides_rounding
+        if not each.settings.config().runner.decodes
+        and {"_terms", "simulate"} & each.settings.config().server.scheme._shortcuts
+        and each.settings.waits
     ]
     if not 0 < len(hidden) < len(nearly_exact):
         return None

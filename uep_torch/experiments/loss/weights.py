@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,12 +11,11 @@ from torch import Tensor
 from ...analysis.measuring import trial_losses
 from ...analysis.waits import read_waits
 from ...backends.in_process import simulate_outcome
-from ...coding.coder import Coder, reply_counts
-from ...coding.plan import Outcome
+from ...coding.chances import reply_counts
+from ...coding.codec import work_of
 from ...config import UEPConfig
-from ...gradient_coding import KIND, example_weights
+from ...gradient_coding import KIND, Weighing
 from ...product import prepare
-from ...sampling import Sample
 from .costs import Costs
 from .curves import Curve, as_curves
 
@@ -33,15 +31,15 @@ def operands(config: UEPConfig) -> tuple[Tensor, Tensor]:
 
 def measure_costs(config: UEPConfig, trials: int) -> Costs:
     """The traffic depends on the model, and is left out."""
-    if not config.server.coder.workers:
+    if not config.server.scheme.workers:
         return Costs(0, 0.0, None, None, 0.0)
     work, needed = [], []
     for seed in range(trials):
-        sample, server, plan = prepare(*operands(config), config, seed=seed, kind=KIND)
-        tasks = (coder := server.coder).task_work(coder.work(plan.shape, KIND), plan)
-        work.append(np.mean(tasks) * sample.fraction / coder.settings.blocks)
+        sample, server, plan = prepare(Weighing(*operands(config), KIND), config, seed)
+        tasks = (scheme := server.scheme)._task_work(work_of(scheme, plan.shape, KIND), plan)
+        work.append(np.mean(tasks) * sample.fraction / scheme._settings.blocks)
         needed.append(simulate_outcome(server, plan).needed or 0)
-    return Costs(coder.workers, float(np.mean(work)), None, None, float(np.mean(needed)))
+    return Costs(scheme.workers, float(np.mean(work)), None, None, float(np.mean(needed)))
 
 
 def measure_curves(
@@ -54,14 +52,8 @@ def measure_curves(
 ) -> tuple[Curve, Curve]:
     """The weights' mean squared error against the number of replies, and against the deadline."""
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
-    losses = trial_losses(
-        *operands(config), config, waits, trials, after_each, KIND, functools.partial(_error, config)
-    )
+    losses = trial_losses(Weighing(*operands(config), KIND), config, waits, trials, after_each)
     return as_curves(losses, counts, deadlines, *_closed_forms(config, counts, deadlines))
-
-
-def _error(config: UEPConfig, sample: Sample, coder: Coder, outcome: Outcome) -> float:
-    return float((example_weights(sample, config, coder, outcome) - 1).square().mean())
 
 
 def _closed_forms(

@@ -6,8 +6,6 @@ import collections
 import contextlib
 from collections.abc import Iterator
 
-import numpy as np
-
 from ...coding.block_code import BlockPlan
 from ...coding.decoder import System
 from ...coding.schemes.repetition import Repetition
@@ -25,9 +23,6 @@ class EveryCopyNeeded(Repetition):
         copies = collections.Counter(worker % self.blocks for worker in replies)
         whole = [worker for worker in replies if copies[worker % self.blocks] == self.workers // self.blocks]
         return super().systems(plan, whole)
-
-    def recovery_table(self, window_probs: np.ndarray) -> None:
-        return None  # the inherited one is that of the correct rule
 
 
 def label(curve: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from ...coding.gradient_code import GradientCode
 from ..settings import STEP_LEVEL, Settings
 
 
@@ -22,14 +23,16 @@ def difference(contenders: Mapping[str, Settings]) -> str | None:
     levels = {run.level for run in waiting.values()}
     if len(levels) > 1:
         return "the levels' tasks differ in size and number. Give one --level."
-    if STEP_LEVEL not in levels and not any(server.coder.weighs_on_host for server in servers.values()):
+    if STEP_LEVEL not in levels and not any(
+        isinstance(server.scheme, GradientCode) for server in servers.values()
+    ):
         return None
     groups: dict[object, dict[tuple[str, ...], str]] = {}
     for title, run in waiting.items():
-        if (server := servers[title]).coder.workers:
+        if (server := servers[title]).scheme.workers:
             # A task's time is a draw times the first of these, plus the second times its share of the batch.
             fixed = run.overhead if run.charge_work else 1
-            terms = fixed, (1 - fixed) * server.coder.settings.blocks
+            terms = fixed, (1 - fixed) * server.scheme._settings.blocks
             clock = tuple(f"{each / server.waiting.arrivals.omega:.9g}" for each in terms)
             groups.setdefault((run.latency, run.omega, run.charge_work, run.overhead), {}).setdefault(
                 clock, title

@@ -27,10 +27,10 @@ def low_recovery_warning(server: Server, *, knows_latency: bool = True) -> str |
     On a real cluster, whose latency is not known, only the quorum is checked.
     """
     server = server if knows_latency else server.with_deadline(math.inf)
-    coder, work = server.coder, server.work(None)
+    scheme, work = server.scheme, server.work(None)
     recovered, best = collections.Counter[int](), 0.0
     for plan in _plans(server):
-        recovered.update(coder.recover(server.replies(plan, work), plan).parts)
+        recovered.update(scheme._recovery(server.replies(plan, work), plan).parts)
         if (best := max(recovered.values(), default=0) / _PLANS) >= _TOO_RARE:
             return None
     often = f"at most about {best:.0%} of the time" if best >= 0.01 else "almost never"
@@ -42,7 +42,7 @@ def low_recovery_warning(server: Server, *, knows_latency: bool = True) -> str |
     if not knows_latency:
         return f"{warning} Try --quorum {quorum:.0f}."
     longer = f"--tmax {float(f'{tmax * 1.05:.2g}'):g}" + (
-        " without --quorum" if server.waiting.quorum < coder.workers else ""
+        " without --quorum" if server.waiting.quorum < scheme.workers else ""
     )
     return f"{warning} Try {longer} (it is in the latency's units), or --quorum {quorum:.0f} without --tmax."
 
@@ -59,7 +59,7 @@ def _first_recovery(server: Server, plan: Plan) -> tuple[int, float]:
     order = np.argsort(times)[: np.isfinite(times).sum()].tolist()
 
     def parts(count: int) -> tuple[int, ...]:
-        return server.coder.recover(sorted(order[:count]), plan).parts
+        return server.scheme._recovery(sorted(order[:count]), plan).parts
 
     if not (ever := parts(len(order))):
         return len(times), math.inf

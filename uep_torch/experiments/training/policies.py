@@ -29,7 +29,7 @@ class RunPolicies:
                 require_room_for_policy(layer, settings.config())
             except ValueError:
                 raise UserError(
-                    f"a policy cannot decide the convolution {name}, which has groups or samples; drop "
+                    f"a policy cannot decide the convolution {name}, which samples; drop "
                     "--coded-conv, --sample or --policy"
                 ) from None
 

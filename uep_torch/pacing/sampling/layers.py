@@ -14,10 +14,9 @@ from torch import Tensor, nn
 
 from ... import observing, sampling
 from ...config import UEPConfig
-from ...nn.backward import BackwardPass
-from ...nn.base import CodedLayer, ReplacedLayer
+from ...nn.base import CodedLayer
 from ...nn.gradients import Gradients
-from ...nn.operation import Operands, Operation
+from ...nn.operation import Operation, Saved
 from .controller import Decision
 
 _NO_SEED = torch.zeros((), dtype=torch.int64, device="cpu")
@@ -49,7 +48,7 @@ class PacedGradients(Gradients):
     """
 
     def __init__(self, layer: nn.Module, source: ShareSource, sampled_kinds: Sequence[str]) -> None:
-        super().__init__(layer)
+        super().__init__(layer, _config(1.0), None)
         self._source, self._sampled_kinds = source, sampled_kinds
 
     @property
@@ -59,19 +58,16 @@ class PacedGradients(Gradients):
     def describe(self) -> str:
         return "keep_pace"
 
-    def compute(
-        self, operation: Operation, operands: Operands, kinds: Sequence[str], seed: int
-    ) -> list[Tensor]:
+    def _compute(self, operation: Operation, saved: Saved, kinds: Sequence[str], seed: int) -> list[Tensor]:
         share, found = self._source.share_for_layer(), dict[str, Tensor]()
         sampled = [kind for kind in kinds if share < 1 and kind in self._sampled_kinds]
         if exact := [kind for kind in kinds if kind not in sampled]:
-            found.update(zip(exact, operation.exact(operands, exact), strict=True))
+            found.update(zip(exact, operation.exact(saved, exact), strict=True))
             for kind in exact if observing.observers else ():
                 self._report(observing.without_workers(kind, 0, 1.0), lambda: observing.Error(0, 1), None)
         if sampled:
-            configs, seed = dict.fromkeys(sampled, _config(share)), self._source.draw_seed()
-            backward = BackwardPass(operation, operands, configs, seed=seed, report=self._report)
-            found.update(zip(sampled, backward.gradients(sampled), strict=True))
+            self.configs, seed = dict.fromkeys(sampled, _config(share)), self._source.draw_seed()
+            found.update(zip(sampled, super()._compute(operation, saved, sampled, seed), strict=True))
         return [found[kind] for kind in kinds]
 
     def _report(
@@ -89,8 +85,10 @@ class PacedGradients(Gradients):
         observing.report(product, error, drawn)
 
 
-class PacedLayer(ReplacedLayer):
+class PacedLayer(CodedLayer):
     """It has no config, and leaves torch's generator alone. A copy or a pickle of it is a plain layer."""
+
+    is_paced = True
 
     def follow(self, source: ShareSource, sampled_kinds: Sequence[str]) -> None:
         self._use(PacedGradients(self, source, sampled_kinds))
@@ -121,6 +119,4 @@ def make_paced(layer: nn.Module, coded: Any) -> PacedLayer:
 
 @functools.cache
 def _paced_type(coded: type[CodedLayer]) -> Any:
-    """The same forward pass as `coded`, with `PacedLayer` in the place of `CodedLayer`."""
-    bases = tuple(PacedLayer if base is CodedLayer else base for base in coded.__bases__)
-    return type(f"Paced{coded.plain_type.__name__}", bases, {"plain_type": coded.plain_type})
+    return type(f"Paced{coded.plain_type.__name__}", (PacedLayer, coded), {"plain_type": coded.plain_type})

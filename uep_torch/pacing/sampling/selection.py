@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from ...kernels.operands import INPUT_GRAD, KINDS, WEIGHT_GRAD
 from ...nn.late_layers import Watch
-from ...nn.operation import INPUT_GRAD, KINDS, WEIGHT_GRAD
 from ...nn.survey import Filter, batch_norms, late_layers_warning, stays_exact_warning, survey
 from .layers import PacedLayer, ShareSource, make_paced
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ....backends.in_process import simulate_outcome
 from ....coding.options import Options
 from ....coding.plan import Shape
-from ....product import simulate_outcome
 from ....sampling import count_kept
 from ... import models
 from ...settings import STEP_LEVEL, Settings
