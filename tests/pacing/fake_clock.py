@@ -12,7 +12,7 @@ class Clock:
     """
 
     def __init__(self, patch):
-        self.now, self.slowness, real_compute = 0.0, 1.0, PacedGradients.compute
+        self.now, self.slowness, real_compute = 0.0, 1.0, PacedGradients._compute
 
         def compute(gradients, *arguments):
             found = real_compute(gradients, *arguments)
@@ -20,7 +20,7 @@ class Clock:
             return found
 
         patch(stopwatch, "time", types.SimpleNamespace(perf_counter=lambda: self.now))
-        patch(PacedGradients, "compute", compute)
+        patch(PacedGradients, "_compute", compute)
 
     def wait(self, seconds):
         self.now += seconds

@@ -28,7 +28,7 @@ from .tasks import Tasks
 _NO_BLOCK = (-1,)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class BlockPlan(Plan):
     """A plan, with the windows and coefficients that follow from its seed.
 
@@ -40,6 +40,9 @@ class BlockPlan(Plan):
     code: BlockCode
     windows: list[int]
     by_count: bool = False
+
+    def __init__(self, **fields: Any) -> None:
+        object.__setattr__(self, "__dict__", fields)  # one by one, they would slow a small layer
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
@@ -197,7 +200,15 @@ class BlockCode(Scheme):
 
     def _plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype) -> Plan:
         draws = Draws.of(seed, self.workers)
-        return BlockPlan(seed, kind, shape, dtype, draws, self, self.assign(draws.code))
+        return BlockPlan(
+            seed=seed,
+            kind=kind,
+            shape=shape,
+            dtype=dtype,
+            draws=draws,
+            code=self,
+            windows=self.assign(draws.code),
+        )
 
     def _recovery(self, replied: list[int], plan: Any) -> Recovery:
         blocks: tuple[int, ...] = ()

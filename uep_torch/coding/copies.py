@@ -37,7 +37,11 @@ class Copies(NamedTuple):
 
     def divisors(self) -> Any:
         """(n,) the positive number by which each copy of an index is divided."""
-        return self.counts if self.chances is None else self.counts.clip(1) * self.chances
+        if self.chances is None:
+            return self.counts
+        return (
+            self.counts.clamp(1) if isinstance(self.counts, Tensor) else np.maximum(self.counts, 1)
+        ) * self.chances
 
     def held_by(self, replied: Sequence[int], workers: int, slots: int) -> Any:
         """(n,) how many copies of each index these workers hold."""

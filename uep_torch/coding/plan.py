@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import struct
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,9 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float32 if dtype.itemsize < 4 else dtype
 
 
+_unpacker = functools.cache(lambda tasks: struct.Struct(f"<{tasks}I").iter_unpack)
+
+
 class Draws(NamedTuple):
     """Three uniform draws for each task: for its time, for the scheme's use, and to choose its worker.
 
@@ -41,8 +45,7 @@ class Draws(NamedTuple):
     def of(cls, seed: int, tasks: int) -> Draws:
         # A hash, because starting one of NumPy's generators costs more than a small product.
         stream = hashlib.shake_128(b"%d" % seed).digest(12 * tasks)
-        first, second, third = struct.iter_unpack(f"<{tasks}I", stream) if tasks else ((), (), ())
-        return cls(first, second, third)
+        return cls(*_unpacker(tasks)(stream)) if tasks else cls((), (), ())
 
 
 @dataclass(frozen=True, eq=False)

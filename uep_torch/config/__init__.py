@@ -210,6 +210,19 @@ class UEPConfig:
             return False
         return not self.runner.has_real_workers and self.server.surely_exact
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a product needs its draw only for observers. It is for the library's own use."""
+        if not self.lossless or self.runner.decodes or self.device is not None:
+            return False
+        # Random combinations can be ill-conditioned. With this many spare replies, that chance is negligible.
+        scheme, spare = (
+            self.server.scheme,
+            self.server.waiting.arrivals.sure_replies - self.server.scheme.blocks,
+        )
+        is_random = getattr(scheme, "draws_windows", False)
+        return "_terms" in scheme._shortcuts and (not is_random or spare >= max(6, scheme.blocks / 2))
+
     def __getstate__(self) -> dict[str, Any]:
         fields = {name: plain(value) for name, value in self._fields().items()}
         is_given = "_default_tmax" not in vars(self)

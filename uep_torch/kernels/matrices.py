@@ -13,10 +13,12 @@ from . import helper, moving
 from .moving import gather, upload
 from .operands import WEIGHT_GRAD, Incoming, Operands
 from .ranking import norms
-from .terms import ALL, INNER, ROWS, UNRANKED, WHOLE, Pick, Terms
+from .terms import ALL, COLUMNS, INNER, ROWS, UNRANKED, WHOLE, Pick, Terms
 
 #: Some of a pick's indices, as None for all, a slice or a tensor, and their weights or None.
 _Piece = tuple[Any, Tensor | None]
+#: With at most this many rows or inner indices, moving columns takes a CPU longer than multiplying them.
+_THIN = 16
 
 
 class Matrices(Operands):
@@ -37,14 +39,15 @@ class Matrices(Operands):
     ) -> None:
         self.a, self.other, self.kind, self.examples = a, b, kind, examples
         self.incoming = incoming or Incoming(a.t() if kind == WEIGHT_GRAD else a)
-        self.shape = (*a.shape, b.shape[1])  # type: ignore[assignment]
+        m, n = a.shape
+        self.shape = m, n, b.shape[1]
 
     def replace(self, incoming: Tensor, other: Tensor) -> Self:
         a = incoming.t() if self.kind == WEIGHT_GRAD else incoming
         return type(self)(a, other, self.kind, Incoming(incoming), self.examples)
 
     def zeros(self) -> Tensor:
-        return self.other.new_zeros(self.shape[::2])
+        return self.other.new_zeros(self.shape[0], self.shape[2])
 
     def matrices(self) -> tuple[Tensor, Tensor]:
         return self.a, self.other
@@ -81,12 +84,14 @@ class Matrices(Operands):
         return self.weights(INNER, self.looked_up(terms)[0].inner)
 
     def multiply(self, terms: Terms) -> Tensor:
+        if not terms:
+            return self._blank()
         a, b = self.a, self.other
         if terms is WHOLE:
             return a.mm(b)
-        if not terms:
-            return self._blank()
         rows, inner, _ = terms[0]
+        if rows.norm == UNRANKED and isinstance(rows.index, list):
+            return self._in_rectangles(terms)
         is_fused = rows.norm != UNRANKED or inner.norm != UNRANKED or isinstance(inner.index, np.ndarray)
         if not (is_fused and (taken := helper.operands(a, b))):
             terms = self.looked_up(terms)
@@ -103,6 +108,18 @@ class Matrices(Operands):
     def _blank(self) -> Tensor:
         overflow = self.overflow()
         return self.zeros() if overflow is None else overflow.new_empty(self.shape[::2]).copy_(overflow)
+
+    def _in_rectangles(self, terms: Terms) -> Tensor:
+        """Tiles in their own order need no gathering."""
+        a, b, result = self.a, self.other, self._blank()
+        for rows, _, columns in terms:
+            for top, bottom in rows.index:
+                strip, some = result[top:bottom], a[top:bottom]
+                for left, right in columns.index:
+                    strip[:, left:right].addmm_(some, b[:, left:right], beta=0)
+                if columns.scale is not None:
+                    strip.mul_(self.weights(COLUMNS, columns))
+        return result
 
     def _over_inner(self, pick: Pick) -> Tensor:
         (m, n, p), result, overflow = self.shape, None, self.overflow()
@@ -125,20 +142,36 @@ class Matrices(Operands):
         return self._blank() if result is None else result.to(self.a.dtype)
 
     def _over_rows(self, terms: Terms) -> Tensor:
-        (m, _, p), result = self.shape, self._blank()
+        (m, n, p), a, b = self.shape, self.a, self.other
+        if (
+            min(m, n) <= _THIN < p
+            and isinstance(terms[0].columns.index, Tensor)
+            and a.is_cpu
+            and a.itemsize >= 4
+        ):
+            left, right = (
+                torch.stack([self.weights(at, term[at]) for term in terms]) for at in (ROWS, COLUMNS)
+            )
+            if m <= n:
+                return self.guarded(a.mm(b).mul_(left.t().mm(right)))
+            if len(terms) * n <= 2 * _THIN:  # the terms side by side, along the inner dimension
+                return self.guarded(
+                    (left.t()[:, :, None] * a[:, None]).flatten(1).mm((right[:, None] * b).flatten(0, 1))
+                )
+        result = self._blank()
         for term in terms:
-            for columns, column_scale in self._pieces(term.columns, p, None):
-                right = gather(self.other, 1, columns)
-                for rows, row_scale in self._pieces(term.rows, m, max(64, moving.CHUNK // p)):
-                    tile = gather(self.a, 0, rows).mm(right)  # it is scaled last, for float16's range
-                    if row_scale is not None:
-                        tile.mul_(row_scale.unsqueeze(1))
-                    if column_scale is not None:
-                        tile.mul_(column_scale)
-                    moving.scatter(result, rows, columns, tile)
-                    del tile
-                del right
-        return self.guarded(result) if result.is_cpu else result
+            ((columns, column_scale),) = self._pieces(term.columns, p, None)
+            right = gather(b, 1, columns)
+            for rows, row_scale in self._pieces(term.rows, m, max(64, moving.CHUNK // p)):
+                tile = gather(a, 0, rows).mm(right)
+                if row_scale is not None:  # it is scaled last, for float16's range
+                    tile.mul_(row_scale.unsqueeze(1))
+                moving.scatter(
+                    result, rows, columns, tile if column_scale is None else tile.mul_(column_scale)
+                )
+                del tile
+            del right
+        return self.guarded(result) if a.is_cpu else result  # a CPU's `scatter` overwrites the blank
 
     def _pieces(self, pick: Pick, length: int, most: int | None) -> list[_Piece]:
         """A pick in pieces that bound the temporary memory: of at most `most` indices, on a CPU.
@@ -154,8 +187,11 @@ class Matrices(Operands):
             sizes = [stop - start for start, stop in index]
         else:
             index, scale = moving.ascending(upload(index, like), scale)
-            parts = index.split(length if most is None else most if like.is_cpu else -(-length // 3))
-            sizes = [*map(len, parts)]
+            if (most := length if most is None else most if like.is_cpu else -(-length // 3)) >= index.shape[
+                0
+            ]:
+                return [(index, scale)]
+            sizes = [*map(len, parts := index.split(most))]
         return [*zip(parts, [None] * len(parts) if scale is None else scale.split(sizes), strict=True)]
 
 

@@ -36,8 +36,8 @@ def listed(index: Any) -> Any:
 
 
 def ascending(index: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Indices and their weights, sorted if they are on the CPU, which then gathers them twice as fast."""
-    if not helper.is_readable(index, dtypes=(torch.int64,)):
+    """Indices and their weights, sorted if they are many and on the CPU, which gathers those more quickly."""
+    if index.shape[0] < 128 or not helper.is_readable(index, dtypes=(torch.int64,)):
         return index, scale
     if scale is None:
         return torch.from_numpy(np.sort(index.numpy())), None
@@ -56,11 +56,9 @@ def gather(x: Tensor, dim: int, index: Tensor | slice | None) -> Tensor:
     return x.index_select(dim, index)
 
 
-def scatter(result: Tensor, rows: Any, columns: Any, tile: Tensor) -> None:
+def scatter(result: Tensor, rows: Tensor, columns: Tensor | None, tile: Tensor) -> None:
     """Write a tile into some rows and columns of a result. On a CPU it zeroes the rest of those rows."""
-    if isinstance(rows, slice):
-        result[rows, columns] = tile
-    elif columns is None:
+    if columns is None:
         result.index_copy_(0, rows, tile)
     elif result.is_cpu:  # one dimension at a time is several times quicker there
         strip = tile.new_zeros(len(tile), result.shape[1]).scatter_(1, columns.expand_as(tile), tile)

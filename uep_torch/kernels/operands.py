@@ -16,6 +16,8 @@ from .ranking import descending, norms
 from .terms import INNER, ROWS, UNRANKED, Pick, Term, Terms
 
 INPUT_GRAD, WEIGHT_GRAD = KINDS = ("input_grad", "weight_grad")
+#: In a larger gradient, `is_zero` looks at two rows first.
+_SEEN_AT_ONCE = 1 << 16
 
 
 class Incoming:
@@ -27,7 +29,7 @@ class Incoming:
     def __init__(self, values: Tensor) -> None:
         self.values = values
         self._norms: dict[tuple[bool | None, str], Tensor] = {}
-        self._inspected: tuple[Tensor | None, bool] | None = None
+        self.inspected: tuple[Tensor | None, bool] | None = None
 
     def norms(self, of_rows: bool, norm: str) -> Tensor:
         if (of_rows, norm) not in self._norms:
@@ -43,30 +45,29 @@ class Incoming:
 
     def is_zero(self) -> bool:
         """Whether it is known to be. Values are read only on the CPU, where that costs no wait."""
-        values = self.values
-        if not values.is_cpu or type(values) is not Tensor:
+        if self.inspected:
+            return self.inspected[1]
+        if not (values := self.values).is_cpu or type(values) is not Tensor:
             return False
-        if values.numel() > moving.CHUNK and values[:: 1 + len(values) // 2].count_nonzero():
-            return False  # two rows showed it
-        return (self._inspected or self._inspect())[1]
+        if values.numel() > _SEEN_AT_ONCE and values[:: 1 + len(values) // 2].count_nonzero():
+            return False
+        return self.inspect()[1]
 
-    def overflow(self) -> Tensor | None:
-        """A scalar that is NaN if G is not finite, and otherwise zero or None."""
-        return (self._inspected or self._inspect())[0]
-
-    def _inspect(self) -> tuple[Tensor | None, bool]:
-        values, known = self.values, next(iter(self._norms.values()), None)
+    def inspect(self) -> tuple[Tensor | None, bool]:
+        """`Operands.overflow`, and whether it is all zero. Any norms that are known spare a pass over it."""
+        values, known = self.values, next(iter(self._norms.values())) if self._norms else None
         if not values.is_cpu or type(values) is not Tensor:
             known = self.norms(False, "l1") if known is None else known  # the default config needs these next
-            self._inspected = torch.mul(known.amax(), 0, out=values.new_empty(())), False
+            self.inspected = torch.mul(known.amax(), 0, out=values.new_empty(())), False
         elif known is not None and 0 < known.amax().item() < math.inf:
-            self._inspected = None, False
+            self.inspected = None, False
         else:
             parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-            low, high = map(Tensor.item, parts.aminmax())
+            least, most = parts.aminmax()
+            low, high = least.item(), most.item()
             is_finite = math.isfinite(low) and math.isfinite(high)
-            self._inspected = None if is_finite else values.new_full((), math.nan), low == high == 0
-        return self._inspected
+            self.inspected = None if is_finite else values.new_full((), math.nan), low == high == 0
+        return self.inspected
 
 
 class Operands(ABC):
@@ -160,8 +161,11 @@ class Operands(ABC):
         return moving.upload(on_host, like)
 
     def overflow(self) -> Tensor | None:
-        """`Incoming.overflow`, for a layer: a lost block must not hide an inf or a NaN from `GradScaler`."""
-        return self.incoming.overflow() if self.kind in KINDS else None
+        """For a layer, a scalar that is NaN if G is not finite, and otherwise zero or None.
+
+        A lost block must not hide an inf or a NaN from `GradScaler`.
+        """
+        return (self.incoming.inspected or self.incoming.inspect())[0] if self.kind in KINDS else None
 
     def guarded(self, result: Tensor) -> Tensor:
         """A result that may have lost something, with any `overflow` added in place."""

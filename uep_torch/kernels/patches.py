@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
@@ -59,21 +59,40 @@ class Patches(Operands):
     def zeros(self) -> Tensor:
         return torch.zeros_like(self.target)
 
-    def _unfolding(self) -> tuple[Any, ...]:
-        return self._kernel.shape[2:], self.geometry.dilation, self.geometry.padding, self.geometry.stride
+    def _places(self) -> tuple[Tensor, torch.Size]:
+        """Where the entries of one example's patches lie in its padded input, and that input's shape.
+
+        Gathering and adding by these is several times quicker on a CPU than `unfold` and `fold` are.
+        """
+        (channels, *sides), padding = self._input.shape[1:], self.geometry.padding
+        shape = torch.Size([channels, *(side + 2 * more for side, more in zip(sides, padding, strict=True))])
+        places = torch.arange(shape.numel(), device=self.other.device).view(shape)
+        return self._windows(self._windows(places, 0), 1).permute(1, 2, 0, 3, 4).flatten(), shape
+
+    def _padded(self, x: Tensor, sign: int = 1) -> Tensor:
+        top, left = (sign * each for each in self.geometry.padding)
+        return F.pad(x, (left, left, top, top)) if top or left else x
+
+    def _windows(self, x: Tensor, axis: int) -> Tensor:
+        """A view in which dimension 1 + `axis` is the output's, and a new last one the kernel's."""
+        stride, dilation = self.geometry.stride[axis], self.geometry.dilation[axis]
+        return x.unfold(1 + axis, dilation * (self._kernel.shape[2 + axis] - 1) + 1, stride)[..., ::dilation]
 
     def matrices(self) -> tuple[Tensor, Tensor]:
         grad, groups = self.incoming.values.permute(0, 2, 3, 1).flatten(0, 2), self.geometry.groups
         if self.kind != INPUT_GRAD:
-            return grad.t(), F.unfold(self.other, *self._unfolding()).transpose(1, 2).flatten(0, 1)
+            return grad.t(), self._padded(self.other).flatten(1).index_select(1, self._places()[0]).view(
+                self.shape[1:]
+            )
         kernel = self.other.flatten(1)
         return grad, torch.block_diag(*kernel.chunk(groups)) if groups > 1 else kernel
 
     def folded(self, product: Tensor) -> Tensor:
         shape, groups = self.target.shape, self.geometry.groups
         if self.kind == INPUT_GRAD:
-            by_example = product.unflatten(0, (shape[0], self.incoming.values.shape[2:].numel()))
-            return F.fold(by_example.transpose(1, 2), shape[2:], *self._unfolding())
+            places, padded = self._places()
+            sums, parts = product.new_zeros(shape[0], padded.numel()), product.reshape(shape[0], len(places))
+            return self._padded(sums.scatter_add_(1, places.expand_as(parts), parts).unflatten(1, padded), -1)
         blocks = product.unflatten(1, (groups, -1)).unflatten(0, (groups, -1)).diagonal(0, 0, 2)
         return blocks.movedim(2, 0).reshape(shape)
 
@@ -82,11 +101,9 @@ class Patches(Operands):
             return norms(self._by_group(self.other), (2 if of_rows else 1,), norm).flatten()
         # A patch spans all channels, and a column all examples. What is left is a sum over windows.
         sums = norms(self.other, (int(of_rows),), norm)
-        (top, left), stride, dilation = self.geometry.padding, self.geometry.stride, self.geometry.dilation
-        sums = F.pad(sums if norm == "l1" else sums.square_(), (left, left, top, top))
+        sums = self._padded(sums if norm == "l1" else sums.square_())
         for axis in (1, 0):
-            reach = dilation[axis] * (self._kernel.shape[2 + axis] - 1) + 1
-            windows = sums.unfold(1 + axis, reach, stride[axis])[..., :: dilation[axis]]
+            windows = self._windows(sums, axis)
             if of_rows:
                 sums = windows.movedim(3, 0).contiguous().sum(0)
             else:  # a running sum, in which the padding's zeros cannot break a tie by rounding

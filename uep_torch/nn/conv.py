@@ -16,7 +16,7 @@ from ..kernels.patches import Geometry, Patches
 from ..kernels.terms import WHOLE
 from .autograd import compiled_layer
 from .base import CodedLayer
-from .operation import Operation, Saved, conjugate
+from .operation import Operation, Saved
 from .policy import Policy
 
 
@@ -42,7 +42,7 @@ class Convolution(Operation):
 
     def operands(self, saved: Saved, kind: str, incoming: Incoming) -> Patches:
         other, target = (saved.weight, saved.x) if kind == INPUT_GRAD else (saved.x, saved.weight)
-        return Patches(incoming, conjugate(other), kind, target, self.arguments)
+        return Patches(incoming, other.conj().resolve_conj(), kind, target, self.arguments)
 
 
 _compiled = compiled_layer("conv2d", Convolution)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,28 +30,35 @@ _UNSAMPLED: dict[str, Any] = {"sample": 1.0, "grad_threshold": 0.0, "value_thres
 class Gradients:
     """Computes the gradients that a layer's configs describe. A forward pass keeps the current one."""
 
+    _product: Any = staticmethod(approximate)
+
     def __init__(self, layer: nn.Module, config: UEPConfig, weight_grad_config: UEPConfig | None) -> None:
         self.layer = weakref.ref(layer)
         self.configs = {INPUT_GRAD: config, WEIGHT_GRAD: weight_grad_config or config}
+        self._may_be_plain = all(
+            each.tmax == math.inf or each.scheme == "exact" for each in self.configs.values()
+        )
 
     def __call__(
         self, operation: Operation, saved: Saved, kinds: Sequence[str], draw: Tensor
     ) -> list[Tensor]:
         """One gradient for each of `kinds`, in the operands' own dtype even inside autocast."""
-        with without_autocast(saved.grad):
-            if observing.exact_blocks:
-                return operation.exact(saved, kinds)
-            return self._compute(operation, saved, kinds, on_this_rank(draw))
+        if not saved.grad.is_cpu or torch.is_autocast_enabled("cpu"):
+            with without_autocast(saved.grad):
+                return self._compute(operation, saved, kinds, on_this_rank(draw))
+        return self._compute(operation, saved, kinds, on_this_rank(draw))  # the usual case, kept quick
 
     def _compute(self, operation: Operation, saved: Saved, kinds: Sequence[str], seed: int) -> list[Tensor]:
-        incoming, seed = Incoming(saved.grad), 2 * (seed << operation.seed_shift)
-        return [
-            self._product(operation.operands(saved, kind, incoming), seed + (kind == WEIGHT_GRAD))
-            for kind in kinds
-        ]
-
-    def _product(self, operands: Operands, seed: int) -> Tensor:
-        return approximate(operands, self.configs[operands.kind], seed, self._report)
+        configs = self.configs
+        if observing.exact_blocks or (
+            self._may_be_plain and not observing.observers and all(configs[kind].is_plain for kind in kinds)
+        ):
+            return operation.exact(saved, kinds)  # both at once, which a convolution does more quickly
+        incoming, seed, found = Incoming(saved.grad), 2 * (seed << operation.seed_shift), []
+        for kind in kinds:
+            operands = operation.operands(saved, kind, incoming)
+            found.append(self._product(operands, configs[kind], seed + (kind == WEIGHT_GRAD), self._report))
+        return found
 
     def _report(
         self, product: observing.Product, error: Callable[[], observing.Error], drawn: sampling.Draw | None
@@ -112,7 +120,7 @@ class PolicyGradients(Gradients):
 
     def __init__(self, policies: Sequence[Policy], *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.policies = dict(zip(KINDS, policies, strict=True))
+        self.policies, self._may_be_plain = dict(zip(KINDS, policies, strict=True)), False
 
     @property
     def allows_exact(self) -> bool:
@@ -127,7 +135,7 @@ class PolicyGradients(Gradients):
     def describe(self) -> str:
         return f"{super().describe()}, policy={type(self.policies[WEIGHT_GRAD]).__name__}"
 
-    def _product(self, operands: Operands, seed: int) -> Tensor:
+    def _product(self, operands: Operands, config: UEPConfig, seed: int, _: observing.Report) -> Tensor:
         if is_capturing(operands.other):
             raise RuntimeError(
                 "a layer with a policy cannot be captured in a CUDA graph, which would never call the "
@@ -137,7 +145,7 @@ class PolicyGradients(Gradients):
         (a, b), kind = operands.matrices(), operands.kind
         a = a.detach() if a.requires_grad else a
         coded = functools.partial(self._coded, operands, a, seed)
-        result = operands.folded(decide(self.policies[kind], a, b.detach(), self.configs[kind], coded))
+        result = operands.folded(decide(self.policies[kind], a, b.detach(), config, coded))
         # A new tensor, since autograd and optimizers write into gradients, and a policy may keep its results.
         return result.clone() if (overflow := operands.overflow()) is None else result + overflow
 

@@ -15,12 +15,12 @@ from ..kernels.matrices import Matrices
 from ..kernels.operands import INPUT_GRAD, WEIGHT_GRAD, Incoming
 from .autograd import compiled_layer
 from .base import CodedLayer
-from .operation import Operation, Saved, conjugate
+from .operation import Operation, Saved
 from .policy import Policy
 
 
 class Dense(Operation):
-    """(rows, in_features) to (rows, out_features). Its geometry is the number of examples in those rows."""
+    """(rows, in_features) to (rows, out_features). Its geometry counts the examples; 0 is one a row."""
 
     def forward(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         return F.linear(x, weight, bias)
@@ -35,13 +35,16 @@ class Dense(Operation):
     def operands(self, saved: Saved, kind: str, incoming: Incoming) -> Matrices:
         grad, x, weight = saved
         if kind == INPUT_GRAD:
-            return Matrices(grad, conjugate(weight), kind, incoming, self.geometry[0])
-        return Matrices(grad.t(), conjugate(x if x.layout is torch.strided else x.to_dense()), kind, incoming)
+            a, b = grad, weight
+        else:
+            a, b = grad.t(), x if x.layout is torch.strided else x.to_dense()
+        return Matrices(a, b.conj().resolve_conj() if b.is_complex() else b, kind, incoming, self.geometry[0])
 
     def needed(self, x: Tensor, weight: Tensor, kinds: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
         return x if WEIGHT_GRAD in kinds else None, weight if INPUT_GRAD in kinds else None
 
 
+_BY_ROW = Dense([0])
 _compiled = compiled_layer("linear", Dense)
 
 
@@ -104,7 +107,7 @@ class UEPLinear(CodedLayer, nn.Linear):
 
     def _custom_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None, seed: Tensor) -> Tensor:
         if input.dim() == 2:
-            return self._run(Dense([input.shape[0]]), _compiled, (input, weight, bias), seed)
+            return self._run(_BY_ROW, _compiled, (input, weight, bias), seed)
         # Reshaped out here, because a Function's output may not be a view if it is changed in place.
         rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
         examples = input.shape[0] if input.dim() > 2 else 1

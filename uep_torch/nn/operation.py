@@ -47,8 +47,3 @@ class Operation(ABC):
     def needed(self, x: Tensor, weight: Tensor, kinds: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
         """What has to be kept for the backward pass."""
         return x, weight
-
-
-def conjugate(x: Tensor) -> Tensor:
-    """The operand of a gradient's product, which autograd conjugates."""
-    return x.conj().resolve_conj() if x.is_complex() else x

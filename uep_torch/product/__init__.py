@@ -22,7 +22,7 @@ from ..latency.rounds import current_step
 from ..sampling import Sample, sample_of
 from .record import Record, described, shape_of
 
-_CPU = torch.device("cpu")
+_CPU, _HAS_RANKS = torch.device("cpu"), distributed.is_available()
 _SEEDS, _RANK_STRIDE = 1 << 62, 0x9E3779B97F4A7C15
 
 
@@ -72,8 +72,9 @@ def draw_seed() -> Tensor:
 
 def on_this_rank(seed: Tensor) -> int:
     """A drawn seed with the rank mixed in, since ranks are usually seeded alike. Rank 0 keeps the draw."""
-    rank = distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
-    return (int(seed.item()) + rank * _RANK_STRIDE) % _SEEDS
+    if not (_HAS_RANKS and distributed.is_initialized()):
+        return int(seed.item())
+    return (int(seed.item()) + distributed.get_rank() * _RANK_STRIDE) % _SEEDS
 
 
 def approximate(
