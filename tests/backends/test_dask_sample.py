@@ -4,6 +4,7 @@ import torch
 from distributed import Client
 
 import uep_torch as uep
+from tests.nn.unfolded import assert_is_the_dense_layer_on_its_patches
 from uep_torch.backends.dask.dispatcher import Dispatcher
 
 
@@ -30,3 +31,15 @@ def test_a_cluster_codes_and_measures_the_sample(monkeypatch):
     torch.testing.assert_close(*found)
     assert delays == {0.5 / 4}
     assert inner_sizes == {10} and not torch.allclose(found[0], a @ b)
+
+
+def test_on_a_cluster_a_convolution_is_the_dense_layer_on_its_patches():
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+        backend = uep.DaskBackend(client, inject_delays=True, timeout=60)
+        for partition in ("rxc", "cxr"):
+            # Only the draws decide who replies: a worker is either dead or at once.
+            latency = uep.Empirical([1e-6, math.inf])
+            config = uep.UEPConfig(partition=partition, tmax=math.inf, latency=latency, backend=backend)
+            recovered = assert_is_the_dense_layer_on_its_patches(((3, 2), (2, 1), 1, (1, 2), 2), config, 0)
+            assert 0 < min(recovered) < 1

@@ -221,3 +221,10 @@ def test_handing_over_downloads_and_uploads_each_tensor_once_and_step_own_never_
     with stand_in.logged() as log:
         courier.unpack(courier.pack(batches[0]))
     assert log.counts == {"download": 2, "upload": 2, "wait": 4}
+
+
+def test_the_default_config_reads_the_gradient_only_for_its_norms_and_the_bias(backward_of):
+    """With one class of `rxc`, everything else that moves is a third of an operand, or the result."""
+    log, size = backward_of(dense(90, window_probs=(1, 0, 0), tmax=99), (900, 90)), 900 * 90 * 4
+    assert log.launches.count("linalg_vector_norm") == 4 and log.launches.count("sort") == 2
+    assert 5 * size < log.moved < 8.5 * size

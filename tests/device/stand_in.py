@@ -10,6 +10,7 @@ It has no rounding of its own, no streams, no events, no collectives, and says n
 import collections
 import contextlib
 import functools
+import math
 
 import torch
 from torch.utils._pytree import tree_leaves, tree_map
@@ -30,13 +31,21 @@ WAITING = {
 FREE = {"empty", "empty_strided", "resize_", "set_", "record_stream", "is_set_to", "_local_scalar_dense"}
 #: Operators that take CPU indices for a tensor on the device.
 INDEXING = {"index", "_index_put_impl_"}
+MATMULS = {"mm", "addmm", "addmm_", "bmm"}
+GATHERS, SCATTERS = {"index_select", "gather", "take"}, {"index_copy_", "_index_put_impl_"}
 AUTOCAST = (aten.linear, aten.mm, aten.addmm, aten.bmm, aten.matmul, aten.conv2d, aten.linalg_vecdot)
 
 _logs = []
 
 
 class Log(list):
-    """(kind, operator, dtypes of its results), where the kind is "launch", "upload", "download" or "wait"."""
+    """(kind, operator, dtypes of its results), where the kind is "launch", "upload", "download" or "wait".
+
+    Attributes:
+        moved: The bytes that launches other than matmuls read and wrote.
+    """
+
+    moved = 0
 
     @property
     def counts(self):
@@ -116,6 +125,18 @@ def _costs(operator, args, tensors, touched):
     return ["wait"] * waits + ["launch"] * launches
 
 
+def _bytes_moved(name, tensors, touched):
+    def size(x):  # an expanded dimension is read once
+        return x.itemsize * math.prod(n for n, step in zip(x.shape, x.stride(), strict=True) if step)
+
+    if name in MATMULS:
+        return 0
+    if name in GATHERS or name in SCATTERS:  # they touch only the part that is chosen
+        return 2 * size(touched[0] if name in GATHERS else tensors[-1])
+    overwrites = name in ("fill_", "zero_", "copy_")
+    return sum(map(size, touched)) + sum(map(size, tensors[1:] if overwrites else tensors))
+
+
 def _run(operator, *args, **kwargs):
     """Every kernel of the device: the CPU's kernel, on the same memory."""
     name, tensors = operator._opname, _tensors((args, kwargs))
@@ -130,7 +151,9 @@ def _run(operator, *args, **kwargs):
     result = (operator.overloadpacket if has_number else operator)(*host_args, **host_kwargs)
     touched = _tensors(host_args if result is None else result)
     for log in _logs:
-        log += [(kind, name, {x.dtype for x in touched}) for kind in _costs(operator, args, tensors, touched)]
+        kinds = _costs(operator, args, tensors, touched)
+        log += [(kind, name, {x.dtype for x in touched}) for kind in kinds]
+        log.moved += _bytes_moved(name, tensors, touched) if "launch" in kinds else 0
 
     storages = [each.untyped_storage() for each in tensors if on_device(each)]
     leaves = zip(tree_leaves((host_args, host_kwargs)), tree_leaves((args, kwargs)), strict=True)
