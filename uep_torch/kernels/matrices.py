@@ -161,9 +161,12 @@ class Matrices(Operands):
         result = self._blank()
         for term in terms:
             ((columns, column_scale),) = self._pieces(term.columns, p, None)
-            right = gather(b, 1, columns)
-            for rows, row_scale in self._pieces(term.rows, m, max(64, moving.CHUNK // p)):
-                tile = gather(a, 0, rows).mm(right)
+            # The pieces are along the longer of the rows and the inner dimension.
+            right = gather(b, 1, columns) if m >= n or columns is None else None
+            for rows, row_scale in self._pieces(
+                term.rows, m, None if right is None else max(64, moving.CHUNK // p)
+            ):
+                tile = self._long_tile(rows, columns) if right is None else gather(a, 0, rows).mm(right)
                 if row_scale is not None:  # it is scaled last, for float16's range
                     tile.mul_(row_scale.unsqueeze(1))
                 moving.scatter(
@@ -172,6 +175,17 @@ class Matrices(Operands):
                 del tile
             del right
         return self.guarded(result) if a.is_cpu else result  # a CPU's `scatter` overwrites the blank
+
+    def _long_tile(self, rows: Tensor, columns: Tensor) -> Tensor:
+        (_, n, p), a, b = self.shape, self.a, self.other
+        if a.is_cpu:
+            step = max(256, 2 * moving.CHUNK // (len(rows) + len(columns)))
+        else:  # in halves only if it would gather nearly all of B
+            step = n if len(columns) <= 2 * -(-p // 3) else -(-n // 2)
+        tile = gather(a[:, :step], 0, rows).mm(gather(b[:step], 1, columns))
+        for at in range(step, n, step):
+            tile.addmm_(gather(a[:, at : at + step], 0, rows), gather(b[at : at + step], 1, columns))
+        return tile
 
     def _pieces(self, pick: Pick, length: int, most: int | None) -> list[_Piece]:
         """A pick in pieces that bound the temporary memory: of at most `most` indices, on a CPU.
