@@ -1,5 +1,6 @@
 import math
 
+import pytest
 import torch
 from distributed import Client
 
@@ -43,3 +44,18 @@ def test_on_a_cluster_a_convolution_is_the_dense_layer_on_its_patches():
             config = uep.UEPConfig(partition=partition, tmax=math.inf, latency=latency, backend=backend)
             recovered = assert_is_the_dense_layer_on_its_patches(((3, 2), (2, 1), 1, (1, 2), 2), config, 0)
             assert 0 < min(recovered) < 1
+
+
+def test_injected_delays_follow_the_queues(monkeypatch):
+    real_run, delays = Dispatcher.run, []
+    monkeypatch.setattr(
+        Dispatcher, "run", lambda self, round: (delays.extend(round.delays), real_run(self, round))[1]
+    )
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+        backend = uep.DaskBackend(client, inject_delays=True, timeout=60)
+        config = uep.UEPConfig(
+            scheme="uncoded", machines=4, tmax=math.inf, latency=uep.Empirical([0.01]), backend=backend
+        )
+        assert uep.matmul(torch.ones(3, 1), torch.ones(1, 3), config).eq(1).all()
+    assert delays == pytest.approx([0.01] * 4 + [0.02] * 4 + [0.03])

@@ -54,7 +54,9 @@ def test_two_clocks_give_no_times_until_the_advised_flag_makes_them_one(uep_comm
     flags = "--level step --workers 18 --schemes fractional repetition --tmax inf --max-steps 200"
     printed = uep_command(COMPARE, flags)
     assert "| simulated time" not in printed and "time to" not in printed and "give all --omega 1" in printed
-    assert {row["simulated_time"] for row in table()} == {""}
+    assert all(
+        float(row["simulated_time"]) > 0 and not row["time_to_0.8"] for row in table()
+    )  # each run's own
     assert [axes.get_xlabel() for axes in drawn[0].axes] == ["step", "step"]
     assert "No times" in uep_command("report out") and "No times" not in uep_command(
         COMPARE, flags, "--omega 1"

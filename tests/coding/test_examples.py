@@ -16,7 +16,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 @pytest.fixture(autouse=True)
 def examples():
-    return {name: runpy.run_path(str(EXAMPLES / f"{name}.py")) for name in ("polynomial", "berrut")}
+    return {name: runpy.run_path(str(EXAMPLES / f"{name}.py")) for name in ("polynomial", "berrut", "lt")}
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -57,7 +57,23 @@ def test_berruts_code_improves_with_every_few_replies_and_is_never_exact():
     assert losses.tolist() == sorted(losses, reverse=True) and 1e-6 < losses[-1] < losses[0] / 10
 
 
-@pytest.mark.parametrize("name", ["parity", "polynomial", "berrut"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_lt_code_peels_whole_bands_and_with_spare_tasks_all_of_them(dtype):
+    a, b = torch.randn(70, 5, dtype=dtype), torch.randn(5, 4, dtype=dtype)
+    shares = []
+    for quorum in (20, 36, 45, 120):
+        with uep.observe() as seen:
+            found = uep.matmul(
+                a, b, uep.UEPConfig(scheme="lt", grid=(7, 5), workers=120, machines=15, quorum=quorum)
+            )
+        kept = found.any(1)
+        torch.testing.assert_close(found[kept], (a @ b)[kept])
+        assert kept.sum() == round(70 * seen[0].recovered)
+        shares.append(seen[0].recovered)
+    assert 0 < shares[0] < shares[-1] == 1
+
+
+@pytest.mark.parametrize("name", ["parity", "polynomial", "berrut", "lt"])
 def test_an_example_uses_public_names_only(name):
     nodes = list(ast.walk(ast.parse((EXAMPLES / f"{name}.py").read_text())))
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]

@@ -121,7 +121,7 @@ def test_a_scheme_shows_only_the_names_that_its_author_needs():
     assert {name for name in dir(uep.Scheme) if not name.startswith("_")} == {
         "encode", "enough", "decode", "share", "simulate", "chance", "default_workers", "workers_wanted",
         "check_options", "constant", "default_options", "fixed_partition",
-        "assigns_workers", "gradient_code", "reply_chances",
+        "assigns_workers", "working_dtype", "gradient_code", "reply_chances",
     }  # fmt: skip
 
 

@@ -22,7 +22,8 @@ from .output import add_output, output_of
 
 #: The settings that bear on one product, and may have several values.
 _SWEPT = (
-    "options", "sample", "workers", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding",
+    "options", "sample", "workers", "machines",
+    "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding",
     "rescale", "value_threshold", "quorum", "latency", "omega", "slowdowns", "charge_work", "overhead",
     "backend", "product_device",
 )  # fmt: skip
@@ -34,7 +35,9 @@ _IN_WORDS: dict[str, Callable[[Settings], str]] = {
     "workers": lambda run: str(run.workers or "as in the table"),
     "latency": lambda run: run.latency,
     "omega": lambda run: (
-        f"{run.omega or 1:g}" if run.omega or run.config().latency.measured else "blocks/workers"
+        f"{run.omega or 1:g}"
+        if run.omega or run.config().latency.measured
+        else f"blocks/{'machines' if run.machines else 'workers'}"
     ),
     "class_sizes": lambda run: " ".join(map(str, run.class_sizes)),
     "window_probs": lambda run: " ".join(map(str, run.window_probs)),

@@ -239,6 +239,10 @@ class BlockCode(Scheme):
     def _task_work(self, work: Sequence[float], plan: Any) -> Sequence[float]:
         return [work[window] for window in plan.windows]
 
+    def _has_spares(self, received: int) -> bool:
+        """Whether this many random combinations of all blocks are ill-conditioned too rarely to check."""
+        return received - self.blocks >= max(6, self.blocks / 2)
+
     def _surely_exact(self, received: int) -> bool:
         has_table = "recovery_table" in self._shortcuts and not self._overrides("chance", "recovery_table")
         table = self.recovery_table(self.window_probs) if has_table else None

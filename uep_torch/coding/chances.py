@@ -53,6 +53,8 @@ def why_no_formula(server: Server) -> str | None:
     """Which assumption of all the formulas fails, if one does."""
     if server.waiting.arrivals.rounds is not None:
         return "that times are independent, which those of a Trace are not"
+    if server.waiting.arrivals.machines != server.scheme.workers:
+        return "that each machine has one task"
     if server.scheme.assigns_workers:
         return "that tasks are shuffled among the workers, and this scheme assigns them"
     return None

@@ -35,7 +35,10 @@ class Codec:
         for worker, pair in enumerate(pairs):
             if not _can_multiply(pair, dtype):
                 wanted = f"pairs of {dtype} matrices, or of complex ones, that can be multiplied"
-                raise scheme._must_return("encode", f"{wanted}, but worker {worker} has {_described(pair)}")
+                remedy = ". For more precision, set working_dtype" * (dtype.to_real() != torch.float64)
+                raise scheme._must_return(
+                    "encode", f"{wanted}, but worker {worker} has {_described(pair)}{remedy}"
+                )
 
         def one_by_one(workers: Sequence[int]) -> Iterator[Batch]:
             return (Batch([worker], pairs[worker][0][None], pairs[worker][1][None]) for worker in workers)
@@ -90,7 +93,7 @@ def work_of(scheme: Scheme, shape: Shape | None, kind: str) -> Sequence[float]:
         return scheme._work(shape, kind)
     m, n, p = shape = shape or (scheme.blocks,) * 3
     with torch.random.fork_rng([]):
-        plan = scheme._plan(0, kind, shape, torch.float32)
+        plan = scheme._plan(0, kind, shape, scheme.working_dtype)
         operands = flip(torch.ones(m, n, device="cpu"), torch.ones(n, p, device="cpu"), plan)
         tasks = Codec(*operands, scheme, plan).tasks
     return [max(1, multiply_adds(*pair)) * scheme.blocks / (m * n * p) for pair in tasks]

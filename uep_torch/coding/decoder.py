@@ -63,9 +63,10 @@ def in_row_space(rows: np.ndarray, eps: float) -> list[int]:
     tall = len(rows) >= rows.shape[1]
     _, singular, basis = np.linalg.svd(rows / _lengths(rows), full_matrices=not tall)
     rank = int((singular > singular[0] * _ZERO**1.5).sum())
-    if singular[0] * eps > ERROR_LIMIT * singular[rank - 1]:
-        return []
-    return np.flatnonzero(np.linalg.norm(basis[rank:], axis=0) < _ZERO).tolist()
+    # Each unknown has a condition number of its own, so a weak direction loses only those that depend on it.
+    conditions = singular[0] * np.linalg.norm(basis[:rank] / singular[:rank, None], axis=0)
+    is_spanned = np.linalg.norm(basis[rank:], axis=0) < _ZERO
+    return np.flatnonzero(is_spanned & (conditions * eps <= ERROR_LIMIT)).tolist()
 
 
 def solve(coefficients: np.ndarray, replies: Sequence[int], systems: Sequence[System]) -> np.ndarray:

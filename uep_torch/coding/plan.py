@@ -21,9 +21,9 @@ Shape = tuple[int, int, int]
 _EPS = {dtype: torch.finfo(dtype).eps for dtype in DTYPES}
 
 
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype in which operands are coded: half precision is too coarse to decode."""
-    return torch.float32 if dtype.itemsize < 4 else dtype
+def working_dtype(dtype: torch.dtype, least: torch.dtype = torch.float32) -> torch.dtype:
+    """The dtype in which operands are coded. Half precision is too coarse to decode."""
+    return dtype if dtype is least else torch.promote_types(dtype, least)
 
 
 _unpacker = functools.cache(lambda tasks: struct.Struct(f"<{tasks}I").iter_unpack)
@@ -45,7 +45,8 @@ class Draws(NamedTuple):
     def of(cls, seed: int, tasks: int) -> Draws:
         # A hash, because starting one of NumPy's generators costs more than a small product.
         stream = hashlib.shake_128(b"%d" % seed).digest(12 * tasks)
-        return cls(*_unpacker(tasks)(stream)) if tasks else cls((), (), ())
+        first, second, third = _unpacker(tasks)(stream) if tasks else ((), (), ())
+        return cls(first, second, third)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Plan:
         kind: `"matmul"`, `"input_grad"` (G·Vᵀ), `"weight_grad"` (Xᵀ·G), or `"step"` for `coded_mean`.
         shape: (m, n, p), for the product of an (m, n) and an (n, p) matrix.
         dtype: The working precision, in which tasks are encoded, multiplied and decoded. It is that of the
-            operands, except that half precision is coded in float32.
+            operands, or the scheme's `working_dtype` if that is finer.
 
     Examples:
         >>> import uep_torch as uep

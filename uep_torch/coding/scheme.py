@@ -47,6 +47,8 @@ class Scheme(ABC):
             `b` through `encode` and `decode`, so detach whatever you rank by.
         assigns_workers: Set it to True to have task w go to worker w, and to read `reply_chances`. By default
             tasks are shuffled among the workers in each product.
+        working_dtype: The least precision in which tasks are encoded, multiplied and decoded. Set it to
+            `torch.float64` for a code that float32 cannot decode. Results keep the operands' dtype.
 
     Examples:
         >>> import uep_torch as uep
@@ -74,6 +76,7 @@ class Scheme(ABC):
     fixed_partition: ClassVar[str | None] = None
     gradient_code: ClassVar[bool] = False
     assigns_workers: ClassVar[bool] = False
+    working_dtype: torch.dtype = torch.float32
     #: Each shortcut, and the methods that it stands in for. A subclass that overrides one of those loses the
     #: shortcut that it inherited. Of those that a class has, `_shortcuts` hold and `_lost` do not.
     _stands_in_for: ClassVar[Mapping[str, tuple[str, ...]]] = {
@@ -103,6 +106,10 @@ class Scheme(ABC):
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
+        if cls.working_dtype not in (torch.float32, torch.float64):
+            raise TypeError(
+                f"working_dtype must be torch.float32 or torch.float64, not {cls.working_dtype!r}"
+            )
         own = {name for name in cls._stands_in_for if getattr(cls, name) is not vars(Scheme).get(name)}
         cls._lost = {
             name for name in own if any(cls._overrides(each, name) for each in cls._stands_in_for[name])
@@ -176,6 +183,8 @@ class Scheme(ABC):
     @property
     def reply_chances(self) -> np.ndarray:
         """(workers,) each worker's chance of meeting the deadline with one block's work.
+
+        With `machines`, that is after one block's work for each earlier task of its queue.
 
         It needs `assigns_workers`. It is worked out when the scheme is built, before `make_windows`.
         """

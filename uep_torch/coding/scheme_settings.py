@@ -30,6 +30,8 @@ class SchemeSettings:
     encoding: str
     options: Mapping[str, Any]
     reply_chances: tuple[float, ...] | None = None
+    #: Whether a machine does several tasks, in the order of their numbers.
+    has_queues: bool = False
 
     @property
     def is_tiled(self) -> bool:

@@ -27,9 +27,10 @@ Work = tuple[float, ...] | None
 def scheme_for(kind: type[Scheme], settings: SchemeSettings, arrivals: Arrivals, deadline: float) -> Scheme:
     """A new scheme. One that assigns the workers is told their chances."""
     if kind.assigns_workers:
-        chances = arrivals.chances(deadline, np.ones(1))[:, 0]
-        settings = dataclasses.replace(settings, reply_chances=tuple(chances.tolist()))
-    return kind(settings)
+        settings = dataclasses.replace(
+            settings, reply_chances=tuple(arrivals.chances_of_tasks(deadline).tolist())
+        )
+    return kind(dataclasses.replace(settings, has_queues=True) if arrivals.has_queues else settings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +45,6 @@ class Server:
     scheme: Scheme
     waiting: WaitingRule
     charge_work: bool
-    overhead: float
     sampled: float
     rescale: bool
     device: torch.device | str | None
@@ -61,7 +61,7 @@ class Server:
 
     def plan(self, seed: int, kind: str, shape: Shape, dtype: torch.dtype, step: int | None = None) -> Plan:
         """The plan of a product whose operands have this dtype. `step` is its round of a trace."""
-        plan = self.scheme._plan(seed, kind, shape, working_dtype(dtype))
+        plan = self.scheme._plan(seed, kind, shape, working_dtype(dtype, self.scheme.working_dtype))
         if step is None or self.waiting.arrivals.rounds is None:
             return plan
         return dataclasses.replace(plan, draws=plan.draws._replace(round=step))
@@ -80,8 +80,8 @@ class Server:
     @functools.cached_property
     def _work(self) -> Any:
         def of_whole_product(shape: Shape | None, kind: str) -> tuple[float, ...]:
-            work = work_of(self.scheme, shape, kind)
-            return tuple([self.overhead + (1 - self.overhead) * each * self.sampled for each in work])
+            work, overhead = work_of(self.scheme, shape, kind), self.waiting.arrivals.overhead
+            return tuple([overhead + (1 - overhead) * each * self.sampled for each in work])
 
         return functools.lru_cache(256)(of_whole_product)
 
@@ -118,15 +118,13 @@ class Server:
 
     def arrival_order(self, plan: Plan, work: Work) -> list[int]:
         """All simulated tasks, from the first to reply to the last. Ties are broken at random."""
-        return np.lexsort((np.array(plan.draws.time), self.times(plan, work))).tolist()
+        return np.lexsort((self.waiting.arrivals.time_draws(plan.draws), self.times(plan, work))).tolist()
 
     def arrivals(self, plan: Plan, replies: list[int]) -> dict[int, float]:
         """The times of these simulated replies, in their order."""
         times = self.times(plan, self.work(plan.shape, plan.kind)).tolist()
-        return {
-            task: times[task]
-            for task in sorted(replies, key=lambda task: (times[task], plan.draws.time[task]))
-        }
+        ties = self.waiting.arrivals.time_draws(plan.draws).tolist()
+        return {task: times[task] for task in sorted(replies, key=lambda task: (times[task], ties[task]))}
 
     def first_enough(self, plan: Plan, order: list[int]) -> int:
         """How many of these replies it takes until they are enough, or their number if they never are."""

@@ -14,6 +14,7 @@ import torch
 from .._support.checks import plain, refuse
 from ..backends import Backend, DaskBackend, resolve
 from ..coding.bias import require_unbiased
+from ..coding.block_code import BlockCode
 from ..coding.gradient_code import GradientCode
 from ..coding.options import Options
 from ..coding.scheme import Scheme
@@ -50,7 +51,9 @@ class UEPConfig:
         tmax: The deadline, from 0 to `inf`, in the latency's units. If it is not given, it is 0.5. With a
             `quorum`, and for `mds` and `matdot`, which give all or nothing, it is then `inf`.
         quorum: Also stop waiting once this many replies are in. At most W.
-        workers: W, at most 4,096. None means the scheme's default.
+        workers: W, the number of tasks, at most 4,096. None means the scheme's default.
+        machines: M. Machine m does the tasks m, m + M and so on in turn, and those that it finishes count.
+            None means one machine for each task. A `GradientCode` refuses it.
         grid: The numbers of tile rows and tile columns. For `rxc`, K is their product, at most 1,024.
         class_sizes: The number of blocks in each class, most important first. For `cxr`, K is their sum.
         window_probs: The probability that a task draws each class's window, for `now` and `ew`.
@@ -58,9 +61,9 @@ class UEPConfig:
         norm: The norm by which rows and columns are ranked, for `now` and `ew`: `l1` or `l2`. With `none`
             they keep their order, so the first ones are protected most.
         latency: The distribution F of the time that a worker takes, or a `Trace`.
-        omega: Scales time, so that a worker replies by t with probability F(omega·t). None means K / W, or
+        omega: Scales time, so that a worker replies by t with probability F(omega·t). None means K / M, or
             1 for measured times and for a `GradientCode`.
-        slowdowns: A factor on the time of each slow worker, with `inf` for a dead one. The others have 1.
+        slowdowns: A factor on the time of each slow machine, with `inf` for a dead one. The others have 1.
         charge_work: Make a task's time proportional to its multiply-adds. A task that does 1/K of the whole
             product then takes the latency's time.
         overhead: Under `charge_work`, the fraction c of that time that does not shrink with the work. A task
@@ -94,6 +97,7 @@ class UEPConfig:
     tmax: float = None  # type: ignore[assignment]
     quorum: int | None = None
     workers: int | None = None
+    machines: int | None = None
     grid: tuple[int, int] = (3, 3)
     class_sizes: tuple[int, ...] = (1, 2, 6)
     window_probs: tuple[float, ...] = (0.45, 0.35, 0.20)
@@ -140,9 +144,16 @@ class UEPConfig:
         kind = vars(self)["_scheme_class"]
         settings = kind._settings_for({"name": self.scheme, **{n: getattr(self, n) for n in CODE_FIELDS}})
         workers, assigned = settings.workers, kind.assigns_workers or kind._keeps_workers
-        omega = self.omega or (1.0 if self.latency.measured or not workers else settings.blocks / workers)
+        machines = workers and (self.machines or workers)
+        omega = self.omega or (1.0 if self.latency.measured or not workers else settings.blocks / machines)
         arrivals = Arrivals(
-            self.latency, workers=workers, omega=omega, slowdowns=self.slowdowns, assigned=assigned
+            self.latency,
+            workers=workers,
+            machines=machines,
+            omega=omega,
+            slowdowns=self.slowdowns,
+            overhead=self.overhead,
+            assigned=assigned,
         )
         return scheme_for(kind, settings, arrivals, self.tmax), arrivals
 
@@ -157,7 +168,6 @@ class UEPConfig:
             scheme=scheme,
             waiting=WaitingRule(arrivals, self.tmax, self.quorum),
             charge_work=self.charge_work,
-            overhead=self.overhead,
             sampled=self.sample,
             rescale=self.rescale or scheme._always_rescaled,
             device=self.device,
@@ -215,13 +225,9 @@ class UEPConfig:
         """Whether a product needs its draw only for observers. It is for the library's own use."""
         if not self.lossless or self.runner.decodes or self.device is not None:
             return False
-        # Random combinations can be ill-conditioned. With this many spare replies, that chance is negligible.
-        scheme, spare = (
-            self.server.scheme,
-            self.server.waiting.arrivals.sure_replies - self.server.scheme.blocks,
-        )
-        is_random = getattr(scheme, "draws_windows", False)
-        return "_terms" in scheme._shortcuts and (not is_random or spare >= max(6, scheme.blocks / 2))
+        scheme, replies = self.server.scheme, self.server.waiting.arrivals.sure_replies
+        is_risky = isinstance(scheme, BlockCode) and scheme.draws_windows and not scheme._has_spares(replies)
+        return "_terms" in scheme._shortcuts and not is_risky
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {name: plain(value) for name, value in self._fields().items()}

@@ -37,17 +37,20 @@ def problems(c: Any) -> Iterator[str]:
         fields["partition"] = "cxr"
     settings = scheme._settings_for({**fields, "name": c.scheme})
     yield from scheme._problems(settings, {name for name in fields if fields[name] != getattr(type(c), name)})
-    if "workers" in faulty or not (workers := settings.workers):
+    if faulty.keys() & {"workers", "machines"} or not (workers := settings.workers):
         return
-    if isinstance(c.latency, Trace) and (columns := c.latency.table.shape[1]) < workers:
+    if c.machines and scheme._keeps_workers:
+        yield f"the gradient code {c.scheme!r} keeps each part with its workers; drop machines"
+    machines, word = (c.machines, "machines") if c.machines else (workers, "workers")
+    if isinstance(c.latency, Trace) and (columns := c.latency.table.shape[1]) < machines:
         yield (
-            f"the trace has {columns} workers, but {c.scheme!r} needs {workers}; "
-            f"use a wider trace, fewer workers, or fewer blocks in {settings.counted_by}"
+            f"the trace has {columns} workers, but {c.scheme!r} needs {machines}; "
+            f"use a wider trace, fewer {word}, or fewer blocks in {settings.counted_by}"
         )
     if "quorum" not in faulty and (c.quorum or 0) > workers:
         yield f"a quorum of {c.quorum} cannot be met by {workers} workers; lower it, or add workers"
-    if "slowdowns" not in faulty and len(c.slowdowns) > workers:
-        yield f"slowdowns has {len(c.slowdowns)} entries, but there are only {workers} workers"
+    if "slowdowns" not in faulty and len(c.slowdowns) > machines:
+        yield f"slowdowns has {len(c.slowdowns)} entries, but there are only {machines} {word}"
 
 
 def is_for_examples_only(c: Any, scheme: Any) -> bool:
@@ -94,10 +97,13 @@ def _field_problems(c: Any) -> dict[str, str]:
         "sample": (is_number(c.sample) and 0 < c.sample <= 1, "a fraction of the batch, above 0 and up to 1"),
         "tmax": (is_number(c.tmax) and c.tmax >= 0, "a deadline from 0 to inf"),
         "quorum": (c.quorum is None or is_count(c.quorum), "a whole number of replies, from 1 up"),
-        "workers": (
-            c.workers is None or (is_count(c.workers) and c.workers <= MAX_WORKERS),
-            f"a whole number from 1 to the limit of {MAX_WORKERS}",
-        ),
+        **{
+            name: (
+                count is None or (is_count(count) and count <= MAX_WORKERS),
+                f"a whole number from 1 to the limit of {MAX_WORKERS}",
+            )
+            for name, count in (("workers", c.workers), ("machines", c.machines))
+        },
         "grid": (_each(c.grid, is_count) and len(c.grid) == 2, "two positive whole numbers"),
         "class_sizes": (_each(c.class_sizes, is_count) and c.class_sizes != (), "positive whole numbers"),
         "window_probs": (_sums_to_one(c.window_probs, is_non_negative), "probabilities that sum to 1"),

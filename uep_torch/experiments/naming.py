@@ -16,7 +16,7 @@ from .settings import CLUSTER, STEP_LEVEL, Settings
 
 _LONGEST, _MOST_BYTES = 150, 224
 _CODE = {"partition", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding", "rescale"}
-_TIMING = {"latency", "omega", "slowdowns", "charge_work", "overhead"}
+_TIMING = {"machines", "latency", "omega", "slowdowns", "charge_work", "overhead"}
 _WORKERS = {"workers", "tmax", "quorum", "last_weight_scheme", "backend", "local_workers", "inject_delays"}
 #: These say where a run is stored, or which of several repeats it is.
 _NEVER_NAMED = {"task", "scheme", "seed", "data_dir", "offline", "run_dir", "resume", "scheduler"}

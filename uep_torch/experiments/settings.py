@@ -84,6 +84,9 @@ class Settings:
         "the deadline of a product, from 0 to inf; with --quorum, and for mds and matdot, inf unless given",
     )
     quorum: int | None = _setting(None, _WAIT, "also stop waiting at this many replies")
+    machines: int | None = _setting(
+        None, _WAIT, "each does its share of the tasks in turn (default: one a task)"
+    )
     latency: str = _setting(
         "exponential:rate=0.5",
         _WAIT,
@@ -91,9 +94,9 @@ class Settings:
         "empirical:times.csv or trace:times.csv, to which ,column=NAME and ,unit=ms may be added",
         "latency",
     )
-    omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / workers)")
+    omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / machines)")
     slowdowns: tuple[float, ...] = _setting(
-        (), _WAIT, "a time factor for each slow worker; inf is a dead one"
+        (), _WAIT, "a time factor for each slow machine; inf is a dead one"
     )
     charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
     overhead: float = _setting(0.0, _WAIT, "with --charge-work, the fraction of a task's time that is fixed")
@@ -193,7 +196,9 @@ class Settings:
         }
         workers = (last := dataclasses.replace(config, **own)).server.scheme.workers
         quorum = min(config.quorum or 0, workers) or None
-        return dataclasses.replace(last, slowdowns=config.slowdowns[:workers], quorum=quorum)
+        return dataclasses.replace(
+            last, slowdowns=config.slowdowns[: config.machines or workers], quorum=quorum
+        )
 
     def has_usual_workers(self) -> bool:
         """Whether the scheme would choose this number of workers by itself."""

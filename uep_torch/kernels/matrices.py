@@ -149,14 +149,14 @@ class Matrices(Operands):
             and a.is_cpu
             and a.itemsize >= 4
         ):
-            left, right = (
+            of_a, of_b = (
                 torch.stack([self.weights(at, term[at]) for term in terms]) for at in (ROWS, COLUMNS)
             )
             if m <= n:
-                return self.guarded(a.mm(b).mul_(left.t().mm(right)))
+                return self.guarded(a.mm(b).mul_(of_a.t().mm(of_b)))
             if len(terms) * n <= 2 * _THIN:  # the terms side by side, along the inner dimension
                 return self.guarded(
-                    (left.t()[:, :, None] * a[:, None]).flatten(1).mm((right[:, None] * b).flatten(0, 1))
+                    (of_a.t()[:, :, None] * a[:, None]).flatten(1).mm((of_b[:, None] * b).flatten(0, 1))
                 )
         result = self._blank()
         for term in terms:

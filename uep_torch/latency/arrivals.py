@@ -60,15 +60,17 @@ class Rounds:
 
 
 class Arrivals:
-    """The reply times of a group of workers.
+    """The reply times of W tasks on M machines. Task w is in queue w mod M, and a machine does one queue.
 
     Args:
-        assigned: Task w goes to worker w. Otherwise tasks are shuffled among the workers in each product, or
-            one block would always get a dead worker.
+        overhead: The part of a task's factor that its machine pays only once.
+        assigned: Queue q goes to machine q. Otherwise queues are shuffled among the machines in each product,
+            or one block would always get a dead machine.
 
     Attributes:
-        slowdowns: (workers,) the factor on each worker's time.
-        alike: Whether all workers have the same slowdown.
+        has_queues: Whether some machine has several tasks.
+        slowdowns: (machines,) the factor on each machine's time.
+        alike: Whether all machines have the same slowdown.
         slowed: Whether any slowdown differs from 1.
         rounds: The times that a trace plays, or None if times are independent draws.
         is_fixed: Whether the latency is one of ours, and so cannot change. Nothing else may be cached.
@@ -79,26 +81,32 @@ class Arrivals:
         latency: Latency,
         *,
         workers: int,
+        machines: int,
         omega: float,
         slowdowns: Sequence[float],
-        assigned: bool = False,
+        overhead: float,
+        assigned: bool,
     ) -> None:
-        self.latency, self.workers, self.omega, self.assigned = latency, workers, omega, assigned
-        self.slowdowns = np.ones(workers)
-        self.slowdowns[: len(slowdowns)] = slowdowns[:workers]
+        self.latency, self.workers, self.machines, self.omega = latency, workers, machines, omega
+        self.overhead, self.assigned, self.has_queues = overhead, assigned, machines < workers
+        self.slowdowns = np.ones(machines)
+        self.slowdowns[: len(slowdowns)] = slowdowns[:machines]
         self.alike = len(set(self.slowdowns.tolist())) <= 1
         self.slowed = bool((self.slowdowns != 1).any())
-        self.rounds = Rounds(latency.table, workers) if isinstance(latency, Trace) and workers else None
+        self.rounds = Rounds(latency.table, machines) if isinstance(latency, Trace) and workers else None
         self.is_fixed = BuiltIn in type(latency).__bases__
+        self._queue_of = np.arange(workers) % max(machines, 1)
         self._sure_replies = functools.cache(self._count_sure) if self.is_fixed else self._count_sure
 
     @property
     def sure_replies(self) -> int:
-        """The number of workers whose tasks never fail."""
+        """The fewest tasks that are on machines which never fail."""
         return self._sure_replies()
 
     def _count_sure(self) -> int:
-        return int((self.chances(np.inf, np.ones(1)) == 1).sum())
+        is_sure = self.chances(np.inf, np.ones(1))[:, 0] == 1
+        lengths = np.bincount(self._queue_of, minlength=self.machines)  # from the longest down
+        return int(lengths[is_sure if self.assigned else np.sort(is_sure)].sum())
 
     def state(self, deadline: float) -> bytes:
         """Changes when the latency model does."""
@@ -106,24 +114,49 @@ class Arrivals:
             return b""
         return self.latency.quantile(_PROBES).tobytes() + self.chances(deadline, np.ones(1)).tobytes()
 
+    def time_draws(self, draws: Drawn) -> np.ndarray:
+        """(workers,) the draw of each task's queue. It also breaks ties, which so keep a queue's order."""
+        return np.array(draws.time)[self._queue_of] if self.has_queues else np.array(draws.time)
+
     def times(self, draws: Drawn, work: Sequence[float] | None) -> np.ndarray:
-        """(workers,) the time of each task, given its work if that is charged."""
-        in_order = self.assigned or not (self.slowed or self.rounds is not None)
-        workers = slice(None) if in_order else np.argsort(draws.worker)
+        """(workers,) the time of each task, given its own work if that is charged."""
+        machines = self._machine_of(draws) if self.slowed or self.rounds is not None else None
         if self.rounds is None:
-            times = self.latency.quantile((np.array(draws.time) + 0.5) / DRAW_RANGE) / self.omega
+            times = self.latency.quantile((self.time_draws(draws) + 0.5) / DRAW_RANGE) / self.omega
         else:
             round = draws.time[0] if draws.round is None else draws.round
-            times = self.rounds[round][workers] / self.omega
+            times = self.rounds[round][machines] / self.omega
         if self.slowed:
-            times[np.isinf(self.slowdowns[workers])] = np.inf
-            times *= self.slowdowns[workers]
+            times[np.isinf(self.slowdowns[machines])] = np.inf
+            times *= self.slowdowns[machines]
+        if self.has_queues:
+            return times * self._so_far(work)
         return times if work is None else times * work
 
+    def _machine_of(self, draws: Drawn) -> np.ndarray:
+        if self.assigned:
+            return self._queue_of
+        if self.machines > self.workers:  # the draws are too few to sort by
+            return np.random.default_rng(draws.worker).permutation(self.machines)[: self.workers]
+        return np.argsort(draws.worker[: self.machines])[self._queue_of]
+
+    def _so_far(self, work: Sequence[float] | None) -> np.ndarray:
+        """(workers,) the factor on its machine's time at which each task ends."""
+        own = np.zeros(self.workers + -self.workers % self.machines)
+        own[: self.workers] = np.subtract(1 if work is None else work, self.overhead)
+        return self.overhead + own.reshape(-1, self.machines).cumsum(0).ravel()[: self.workers]
+
+    def chances_of_tasks(self, deadline: float) -> np.ndarray:
+        """(workers,) the chance that each assigned task is on time, if each is one block's work."""
+        by_place = self.chances(
+            deadline, self._so_far(None)[:: self.machines] if self.has_queues else np.ones(1)
+        )
+        return by_place[self._queue_of, np.arange(self.workers) // self.machines]
+
     def chances(self, deadline: float, work: np.ndarray) -> np.ndarray:
-        """(workers, len(work)) the chance that each worker finishes each amount of work in time."""
+        """(machines, len(work)) the chance that each machine finishes each amount of work in time."""
         alive = np.isfinite(self.slowdowns)
-        chances = np.zeros((self.workers, len(work)))
+        chances = np.zeros((self.machines, len(work)))
         limits = deadline * self.omega / np.outer(self.slowdowns[alive], work)
         if self.rounds is None:
             chances[alive] = self.latency.cdf(limits)

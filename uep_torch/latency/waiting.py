@@ -22,7 +22,7 @@ class WaitingRule:
         self.arrivals, self.deadline = arrivals, deadline
         self.quorum = min(quorum or arrivals.workers, arrivals.workers)
         self._draw_limit = functools.lru_cache(4096 * arrivals.is_fixed)(self._find_draw_limit)
-        self._needs_times = arrivals.slowed or arrivals.rounds is not None
+        self._needs_times = arrivals.slowed or arrivals.rounds is not None or arrivals.has_queues
 
     def _find_draw_limit(self, work: float) -> int:
         chance = self.arrivals.latency.cdf(np.array([self.deadline * self.arrivals.omega / work]))
@@ -33,7 +33,7 @@ class WaitingRule:
         time_draws = draws.time
         if self._needs_times or (work is not None and self.quorum < len(work)):
             times = self.arrivals.times(draws, work)
-            order = np.lexsort((np.array(time_draws), times))[: self.quorum]  # the draws break ties at random
+            order = np.lexsort((self.arrivals.time_draws(draws), times))[: self.quorum]
             return sorted(order[(times[order] <= self.deadline) & (times[order] < math.inf)].tolist())
         # A draw below F(deadline) is a time below the deadline, so no time has to be worked out.
         if work is not None:

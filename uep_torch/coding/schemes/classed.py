@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,6 +42,11 @@ class ClassedScheme(BlockCode):
         row, column = self.partition.row_of, self.partition.column_of
         rectangles = self.covers(row[:, None], row) & self.covers(column[:, None], column)
         return rectangles, (probs / sizes).repeat(sizes)
+
+    def assign(self, draws: Sequence[int]) -> list[int]:
+        """With queues, each machine does its most important windows first."""
+        windows = list(map(self._window_at, draws))
+        return sorted(windows) if self._settings.has_queues else windows
 
     def replies_by_class(self, plan: BlockPlan, replies: list[int]) -> list[list[int]]:
         """The replies whose task drew each class's window, with the `stacked` encoding."""

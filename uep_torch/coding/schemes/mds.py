@@ -17,7 +17,8 @@ class MDS(BlockCode):
 
     def systems(self, plan: BlockPlan, replies: list[int]) -> list[System]:
         blocks = range(self.blocks)
-        return [System(replies, blocks)] if plan.solvable(replies, blocks) else []
+        is_sure = self._has_spares(len(replies)) and "recovery_table" in self._shortcuts
+        return [System(replies, blocks)] if is_sure or plan.solvable(replies, blocks) else []
 
     def recovery_table(self, window_probs: np.ndarray) -> np.ndarray:
         return np.outer(np.arange(self.workers + 1) >= self.blocks, np.ones(self.blocks))

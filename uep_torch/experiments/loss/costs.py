@@ -27,6 +27,7 @@ class Costs(NamedTuple):
         bytes_sent: The size of all workers' operands together.
         bytes_received: The size of all workers' replies together.
         replies_needed: The replies that are in when a wait with no deadline ends.
+        dtype: That in which the tasks are coded.
     """
 
     workers: int
@@ -34,6 +35,7 @@ class Costs(NamedTuple):
     bytes_sent: float | None
     bytes_received: float | None
     replies_needed: float
+    dtype: str | None = None
 
 
 def measure_costs(a: Tensor, b: Tensor, config: UEPConfig, trials: int) -> Costs:
@@ -53,4 +55,11 @@ def measure_costs(a: Tensor, b: Tensor, config: UEPConfig, trials: int) -> Costs
             sent += count * (left.numel() + right.numel()) * left.itemsize
             received += count * left.shape[0] * right.shape[1] * left.itemsize
     task_work = work / (built * workers * multiply_adds(a, b))
-    return Costs(workers, task_work, sent / built, received / built, statistics.fmean(needed))
+    return Costs(
+        workers,
+        task_work,
+        sent / built,
+        received / built,
+        statistics.fmean(needed),
+        str(plan.dtype).removeprefix("torch."),
+    )

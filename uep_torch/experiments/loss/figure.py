@@ -207,6 +207,7 @@ def _line(result: Result) -> Record:
     return {
         "scheme": result.label,
         "workers": costs.workers,
+        **({} if costs.bytes_sent is None else {"coded in": costs.dtype or "-"}),
         "task's work": f"{costs.task_work:.1%}",
         **{name: f"{size:,.0f}" for name, size in traffic.items() if size is not None},
         "replies needed": f"{costs.replies_needed:.1f}",

@@ -15,7 +15,7 @@ def why_no_times(contenders: Mapping[str, Settings]) -> str | None:
 def difference(contenders: Mapping[str, Settings]) -> str | None:
     """Words on why they have no common clock, with the flags that give them one; or None if they have.
 
-    Among the paper's codes, Ω = K / W gives each the same total speed, so those are on one clock. A gradient
+    Among the paper's codes, Ω = K / M gives each the same total speed, unless times are measured. A gradient
     code has another unit of work, and so has every scheme at the level of a step.
     """
     waiting = {title: run for title, run in contenders.items() if run.waits}
@@ -26,6 +26,15 @@ def difference(contenders: Mapping[str, Settings]) -> str | None:
     if STEP_LEVEL not in levels and not any(
         isinstance(server.scheme, GradientCode) for server in servers.values()
     ):
+        sizes: dict[str, dict[int, str]] = {}
+        for title, run in waiting.items():
+            if run.omega is None and run.config().latency.measured and servers[title].scheme.workers:
+                sizes.setdefault(run.latency, {}).setdefault(servers[title].scheme.blocks, title)
+        for first, second, *_ in (list(each.values()) for each in sizes.values() if len(each) > 1):
+            return (
+                f"a measured time is that of one block, and {first} and {second} have blocks of different "
+                "sizes. For one clock, give each an omega in proportion to its number of blocks."
+            )
         return None
     groups: dict[object, dict[tuple[str, ...], str]] = {}
     for title, run in waiting.items():

@@ -58,7 +58,7 @@ def _waits(saved: dict) -> bool:
 
 def _clock_of(saved: dict) -> Settings:
     """Settings with the run's clock. Of a plugin's scheme, only the level and the timing are known."""
-    timing = {"level", "latency", "omega", "charge_work", "overhead"}
+    timing = {"level", "machines", "latency", "omega", "charge_work", "overhead"}
     for names in (
         timing | {"scheme", "options", "workers", "partition", "grid", "class_sizes", "window_probs"},
         timing,

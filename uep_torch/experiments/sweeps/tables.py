@@ -64,7 +64,7 @@ def record(
     found = {"run": title, "seed": seed, "folder": folder.path.parent.name, **(folder.read_summary() or {})}
     found.pop("code", None)
     is_timed = waits and measure.has_times
-    found["simulated_time"] = found["simulated_time"] if is_timed else None
+    found["simulated_time"] = found["simulated_time"] if waits else None
     race = Race(measure.column, measure.targets, rows if is_timed else ())
     for target in measure.targets:
         found[f"time_to_{target:g}"] = race.times.get(target)
@@ -87,7 +87,7 @@ def line(seeds: list[Record], measure: Measure) -> Record:
     recovered = [seed["recovered"] for seed in seeds if seed["recovered"] is not None]
     times = {f"time to {target:g}": time_to(f"time_to_{target:g}") for target in measure.targets}
     times = {"simulated time": column("simulated_time", ",.0f"), **times}
-    if seeds[0]["simulated_time"] is None:
+    if seeds[0]["simulated_time"] is None or not measure.has_times:
         times = dict.fromkeys(times, "no workers") if measure.has_times else {}
     return {
         "run": seeds[0]["run"],
@@ -128,14 +128,19 @@ def summary(seeds: list[Record], measure: Measure) -> Record:
     }
     finals = [f"{split}_{measure.what}" for split in dict.fromkeys(["test", "train", measure.split])]
     times = [f"time_to_{target:g}" for target in measure.targets]
+    is_timed = measure.has_times and seeds[0]["simulated_time"] is not None
     for name in (*finals, "recovered", "simulated_time", *times):
         counted = seeds if name in ("recovered", *times) else sound(seeds)
-        values = [seed[name] for seed in counted if seed[name] is not None]
+        values = [
+            seed[name]
+            for seed in counted
+            if seed[name] is not None and (is_timed or name != "simulated_time")
+        ]
         found[f"{name}_mean"], found[f"{name}_std"] = (
             report.mean_and_deviation(values) if values else (None, None)
         )
         if name in times:
-            found[f"{name}_count"] = None if seeds[0]["simulated_time"] is None else len(values)
+            found[f"{name}_count"] = len(values) if is_timed else None
             found[f"{name}_is_coarse"] = any(seed[f"{name}_is_coarse"] for seed in seeds)
     return {**found, "format_version": FORMAT_VERSION}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import math
 from collections.abc import Iterable
 
 from .run_folder import Row
@@ -31,7 +32,7 @@ class Race:
         self.times, self.coarse = dict[float, float](), set[float]()
         #: The steps since the clock started, and the recent evaluations, as steps and signed values.
         self._steps, self._recent = 0, collections.deque[tuple[int, float]]()
-        self._is_near = False
+        self._is_near = self._batch_was_there = False
         for row in rows:
             self.add(row)
 
@@ -40,11 +41,13 @@ class Race:
         """Whether the next row needs an evaluation."""
         gap = usual_gap(self._steps)
         return bool(self._ahead and self._steps) and not (self._steps + 1) % (
-            gap // _CLOSER if self._is_near else gap
+            gap // _CLOSER if self._is_near or self._batch_was_there else gap
         )
 
     def add(self, row: Row) -> None:
         self._steps += row["simulated_time"] > 0  # none passes in a warm-up
+        of_batch = row.get(f"train_{self._column.partition('_')[2]}", math.nan)  # a rough value, for free
+        self._batch_was_there = bool(self._ahead) and self._sign * of_batch >= self._sign * self._ahead[0]
         if not (self._ahead and self._column in row):
             return
         value, before = self._sign * row[self._column], self._recent[-1][0] if self._recent else 0
