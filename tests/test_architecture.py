@@ -14,7 +14,7 @@ from uep_torch.registry import BUILT_IN
 PACKAGE = Path(uep_torch.__file__).parent
 #: A module may import from its own layer, and from those after it.
 LAYERS = [
-    "__main__", "cli", "experiments", "__init__", "board", "pacing", "stepping", "nn", "gradient_coding",
+    "__main__", "cli", "__init__", "experiments", "board", "pacing", "stepping", "nn", "gradient_coding",
     "analysis", "product", "observing", "config", "registry", "backends", "coding", "latency", "sampling",
     "kernels", "tasks", "_support",
 ]  # fmt: skip
@@ -148,4 +148,13 @@ def test_importing_the_library_loads_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "torch" in loaded
-    assert not {"torchvision", "tensorboard", "matplotlib", "dask", "distributed", "scipy"} & set(loaded)
+    assert not {
+        "uep_torch.experiments",
+        "pandas",
+        "torchvision",
+        "tensorboard",
+        "matplotlib",
+        "dask",
+        "distributed",
+        "scipy",
+    } & set(loaded)

@@ -3,6 +3,9 @@
 from ._support import startup  # noqa: F401
 
 # isort: split
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from . import analysis
 from .backends import DaskBackend
 from .board import log_to_tensorboard
@@ -21,12 +24,16 @@ from .registry import register_scheme
 from .stepping import steps
 from .tasks import register_task
 
+if TYPE_CHECKING:
+    from .experiments.api import Comparison, Run, compare, load, train
+
 __version__ = "0.6.0"
 
 __all__ = [
     "Audit",
     "AuditRow",
     "BlockCode",
+    "Comparison",
     "DaskBackend",
     "Empirical",
     "Exponential",
@@ -38,6 +45,7 @@ __all__ = [
     "Plan",
     "Policy",
     "Product",
+    "Run",
     "Scheme",
     "ShiftedExponential",
     "Trace",
@@ -48,9 +56,11 @@ __all__ = [
     "at_step",
     "audit",
     "coded_mean",
+    "compare",
     "convert",
     "exact_gradients",
     "keep_pace",
+    "load",
     "log_to_tensorboard",
     "matmul",
     "observe",
@@ -59,4 +69,16 @@ __all__ = [
     "register_task",
     "revert",
     "steps",
+    "train",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The experiments are imported when they are first used, since they bring matplotlib and TensorBoard."""
+    if name in ("Comparison", "Run", "compare", "load", "train"):
+        return getattr(importlib.import_module(".experiments.api", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

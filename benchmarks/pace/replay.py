@@ -21,7 +21,7 @@ from uep_torch._support.tables import table
 from uep_torch.pacing.balancing.planning import Estimate, Meter, SplitPlan, revised
 from uep_torch.pacing.balancing.splitting import Cost, Problem
 from uep_torch.pacing.sampling.controller import LASTING, Controller
-from uep_torch.pacing.timing.timeline import Arrival, Comparison, StepTimes, Timing
+from uep_torch.pacing.timing.timeline import Arrival, Standing, StepTimes, Timing
 
 #: Each rank's usual batch, and how often the recorded steps are played. The warm-up counts too.
 BATCH, REPEATS = 32, 10
@@ -92,7 +92,7 @@ def slowdown(times: np.ndarray, setting: Setting) -> float:
     """The job's time over that of its median rank's exact steps."""
     ranks = range(times.shape[1])
     controllers, meters = [Controller(1 / 3 if setting.cost else 1) for _ in ranks], [Meter() for _ in ranks]
-    recent = [collections.deque[Comparison](maxlen=LASTING) for _ in ranks]
+    recent = [collections.deque[Standing](maxlen=LASTING) for _ in ranks]
     problem, plan = (
         Problem(BATCH * len(ranks), [BATCH * 3 // 2] * len(ranks)),
         SplitPlan([Cost()] * len(ranks)),
@@ -105,7 +105,7 @@ def slowdown(times: np.ndarray, setting: Setting) -> float:
         scaled = (step * np.array(sizes)[:, None] / BATCH).tolist()
         arrivals = [Arrival(forward, forward) for forward, _ in scaled]
         for rank, (forward, backward) in enumerate(scaled):
-            now = Comparison(arrivals[rank], arrivals[:rank] + arrivals[rank + 1 :])
+            now = Standing(arrivals[rank], arrivals[:rank] + arrivals[rank + 1 :])
             share = controllers[rank].decide(now if setting.same_step else None, list(recent[rank])).share
             timing = Timing(
                 forward, backward * (setting.cost(share) if setting.cost and share < 1 else 1), share

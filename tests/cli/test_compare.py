@@ -128,7 +128,7 @@ def test_a_combination_that_one_scheme_cannot_take_is_skipped(uep_command):
     command = "compare --offline --max-steps 1 --seeds 0 1 --jobs 1 --workers 15 --schemes"
     printed = uep_command(command, "ew uncoded")
     assert printed.count("Skipping a combination with uncoded: 'uncoded' cannot use 15 workers") == 1
-    assert {path.name for path in Path("runs/compare").glob("*/")} == {"ew-rxc-tmax0.5"}
+    assert {path.name for path in Path("runs/compare").glob("*/")} == {"ew-rxc-tmax0.5", "means"}
     assert "set workers to 9" in uep_command(command, "uncoded", status=1)
     assert "did you mean 'uncoded'" in uep_command(command, "ew uncodde", status=1)
 
@@ -152,7 +152,7 @@ def test_exact_is_given_no_simulated_time(uep_command):
 
 def test_the_picture_looks_back_only_and_shows_the_spread_and_what_differs():
     axes = {"scheme": ["exact", "ew", "importance"], "tmax": [1.0], "quorum": [None, 3], "seed": [0, 1]}
-    cells = grid.cells({"offline": True, "lr": 0.2}, axes, Path("out"), baselines=False)
+    cells = grid.cells(grid.points({"offline": True, "lr": 0.2}, axes, baselines=False), axes, Path("out"))
     rising = [
         [
             {"step": n, "simulated_time": n + 1, "train_accuracy": n / 100 + seed / 10, "test_accuracy": 0.7}
@@ -160,7 +160,12 @@ def test_the_picture_looks_back_only_and_shows_the_spread_and_what_differs():
         ]
         for seed in (0, 1)
     ]
-    figure = pictures.plot(cells, [rising] * len(cells), tables.Measure("test", "accuracy", ()))
+    names, common = pictures.labels_of(cells)
+    lines = [
+        pictures.Line(name, cell.first.scheme, cell.first.waits, rising, [])
+        for name, cell in zip(names, cells, strict=True)
+    ]
+    figure = pictures.plot(lines, tables.Measure("test", "accuracy", ()), common, "", None)
     by_step, by_time = figure.axes
     labels = ["exact", "ew", "ew, quorum 3", "importance", "importance, quorum 3"]
     assert [line.get_label() for line in by_step.lines] == labels

@@ -75,7 +75,7 @@ def test_a_comparison_sweeps_options_from_a_file(uep_command):
     Path("a.toml").write_text("schemes = ['polynomial', 'ew']\n[options]\npoints = ['real', 'complex']")
     uep_command("compare --config a.toml --seed 0 --jobs 1 --max-steps 1 --offline --plugin", POLYNOMIAL)
     names = [f"{name}-tmax0.5" for name in ("polynomial-points-real", "polynomial-points-complex", "ew-rxc")]
-    assert {path.name for path in Path("runs/compare").glob("*/")} == set(names)
+    assert {path.name for path in Path("runs/compare").glob("*/")} == {*names, "means"}
 
 
 def test_typed_options_take_the_types_of_their_defaults():

@@ -228,3 +228,10 @@ def test_the_default_config_reads_the_gradient_only_for_its_norms_and_the_bias(b
     log, size = backward_of(dense(90, window_probs=(1, 0, 0), tmax=99), (900, 90)), 900 * 90 * 4
     assert log.launches.count("linalg_vector_norm") == 4 and log.launches.count("sort") == 2
     assert 5 * size < log.moved < 8.5 * size
+
+
+@pytest.mark.parametrize("fields", [{"scheme": "weighted"}, {"norm": "l2"}], ids=str)
+def test_a_finite_gradient_whose_squares_overflow_is_no_overflow(stand_in, fields):
+    layer = dense(9, tmax=2, **fields).to(stand_in.NAME)
+    layer(torch.ones(20, 9).to(stand_in.NAME)).backward(torch.full((20, 9), 1e19).to(stand_in.NAME))
+    assert layer.weight.grad.cpu().isfinite().all() and layer.weight.grad.cpu().any()

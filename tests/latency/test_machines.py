@@ -135,6 +135,28 @@ def test_rescale_estimates_its_chances_and_the_closed_forms_refuse():
     assert ((found.mean(0) - A[:6] @ A[:, :6]).abs() <= allowed).all() and not found.all()
 
 
+@pytest.mark.parametrize("backend", ["simulated", "coded"])
+@pytest.mark.parametrize("scheme", ["importance", "weighted"])
+def test_the_samplers_stay_unbiased_although_the_first_tasks_reply_most(scheme, backend):
+    config, x = (
+        uep.UEPConfig(scheme=scheme, machines=5, quorum=5, backend=backend),
+        torch.eye(9, requires_grad=True),
+    )
+    layer = uep.UEPLinear(9, 9, config=config)
+    torch.nn.init.eye_(layer.weight)
+    found = torch.stack(
+        [torch.stack(torch.autograd.grad(layer(x), (x, layer.weight), torch.eye(9))) for _ in range(400)]
+    )
+    diagonals = found.diagonal(0, 2, 3)
+    assert ((diagonals.mean(0) - 1).abs() < 4.5 * diagonals.std(0) / math.sqrt(400)).all()
+
+
+def test_rescale_is_refused_for_a_users_estimate_from_queues(halves):
+    uep.register_scheme("estimate", type("Estimate", (halves,), {"share": lambda self, replied, plan: 0.5}))
+    with pytest.raises(ValueError, match="drop rescale or machines"):
+        uep.matmul(A, A, uep.UEPConfig(scheme="estimate", machines=5, rescale=True))
+
+
 def test_coded_mean_counts_the_tasks_that_have_ended():
     losses = torch.ones(18, requires_grad=True)
     config = uep.UEPConfig(scheme="uncoded", machines=3, latency=CONSTANT, tmax=2.5)

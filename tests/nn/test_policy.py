@@ -328,3 +328,12 @@ def test_threads_that_share_a_policy_take_turns():
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         assert list(pool.map(gradient, [1.0, 2.0])) == [[3], [6]]
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"), [(uep.UEPLinear, (0, 4)), (lambda *a, **k: uep.UEPConv2d(*a, 3, **k), (0, 4, 5, 5))]
+)
+def test_an_empty_batch_gives_zero_gradients(make, shape):
+    layer = make(4, 3, policy=uep.Policy)
+    layer(torch.randn(shape, requires_grad=True)).sum().backward()
+    assert not layer.weight.grad.any()

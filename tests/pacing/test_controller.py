@@ -5,7 +5,7 @@ import random
 import pytest
 
 from uep_torch.pacing.sampling.controller import Controller
-from uep_torch.pacing.timing.timeline import Arrival, Comparison, Timing
+from uep_torch.pacing.timing.timeline import Arrival, Standing, Timing
 
 
 def linear(share):
@@ -17,7 +17,7 @@ def run(forwards, cost=linear, deadline=None, backwards=None, others=None):
     controller, recent, found = Controller(1 / 3, deadline), [], []
     for step, forward in enumerate(forwards):
         other = others[step] if others else 1.0
-        now = Comparison(Arrival(forward, forward), [Arrival(other, other)])
+        now = Standing(Arrival(forward, forward), [Arrival(other, other)])
         share = controller.decide(now, recent).share
         backward = (backwards[step] if backwards else 2 * forward) * (1 if share == 1 else cost(share))
         controller.learn(Timing(forward, backward, share))

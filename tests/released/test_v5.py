@@ -110,7 +110,7 @@ def test_a_killed_run_keeps_its_default_deadline_and_the_unit_of_its_times(runs,
 def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
     before, printed = files_of_runs("runs/compare"), uep_command(COMPARED)
     assert files_of_runs("runs/compare") == before
-    assert_same_table(printed, Path("compared.txt").read_text())
+    assert_same_table(printed, Path("compared.txt").read_text().replace("not reached", "≥ 120 (0 of 1)"))
 
 
 def test_a_study_is_read_and_not_run_again(runs, uep_command):
@@ -151,7 +151,7 @@ def test_a_config_keeps_the_defaults_of_its_format(runs, header, tmax, time):
     config = settings_file.build(settings_file.load(Path("old.toml"))).config()
     assert (config.tmax, config.latency.times[0]) == (tmax, time)
     entry = stored.migrated({"schemes": ["ew:tmax=1,latency=empirical:times.csv"]}, 5)["schemes"][0]
-    assert entries.parse(entry, Path()).settings["latency"].endswith("times.csv,unit=s")
+    assert entries.parse(entry, Path())[0].settings["latency"].endswith("times.csv,unit=s")
 
 
 def test_a_comparison_of_a_plugin_is_refused_but_can_be_read_and_resumed(runs, uep_command):

@@ -8,8 +8,9 @@ from typing import Any
 from ..experiments import settings_file
 from ..experiments.settings import task_names
 from ..experiments.settings_file import FIELDS
+from ..experiments.sweeps.axes import DEFAULT_AXES, PLURALS
 from ..experiments.sweeps.entries import NOT_SWEPT
-from .axes import PLURALS, add_axes, read_axes
+from .axes import add_axes, read_axes
 from .flags import (
     add_plugin,
     add_settings,
@@ -25,9 +26,9 @@ _EXAMPLES = (
     "uep compare --schemes exact ew weighted --rescale --tmax 0.25 0.5",
     "uep compare --schemes importance --quorum 1 3 --lr 0.05 0.1 0.2 --baselines",
     "uep compare --schemes mds:tmax=inf,lr=0.4 ew:partition=cxr,lr=0.2,label=Paper",
+    "uep compare --schemes mds ew:quorum=1,quorum=3,quorum=8 --tune lr quorum --targets 0.9",
     "uep compare --plugin examples/parity.py --schemes parity ew --tmax 2 6",
 )
-_DEFAULT_AXES: dict[str, list[Any]] = {"scheme": ["exact", "uncoded", "now", "ew"], "seed": [0, 1, 2]}
 
 
 def add_to(commands: Any) -> None:
@@ -46,8 +47,15 @@ def add_to(commands: Any) -> None:
         help="the network, or a plugin's task (default: mnist)",
     )
     usual = settings_file.defaults("mnist")
-    add_axes(parser, {name: " ".join(map(str, _DEFAULT_AXES.get(name, [usual[name]]))) for name in PLURALS})
+    add_axes(parser, {name: " ".join(map(str, DEFAULT_AXES.get(name, [usual[name]]))) for name in PLURALS})
     add_targets(parser)
+    parser.add_argument(
+        "--tune",
+        nargs="+",
+        default=[],
+        metavar="SETTING",
+        help="choose these swept settings for each contender, by trials; lr needs only a first value",
+    )
     parser.add_argument(
         "--baselines",
         action="store_true",
@@ -63,23 +71,33 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments.sweeps import compare, grid
+    from ..experiments.sweeps import comparing, means
 
-    task, out = _take_task(arguments), (output := output_of(arguments)).folder
-    axes = {**_DEFAULT_AXES, **read_axes(arguments)}
-    values = {name: axes.pop(name)[0] for name in NOT_SWEPT if name in axes}
-    values = for_task(values, task or values.get("task", "mnist"))
-    order = [*(name for name in PLURALS if name in axes and name != "seed"), *axes]
-    cells = grid.cells(values, {name: axes[name] for name in order}, out, baselines=arguments.baselines)
+    task, output, axes = _take_task(arguments), output_of(arguments), read_axes(arguments)
+    given = {"task": axes["task"][0]} if "task" in axes else {}
+    axes["task"] = [for_task(given, task or given.get("task", "mnist"))["task"]]
     against = (arguments.against or "").lower().replace("-", "_")
     against = {plural: name for name, plural in PLURALS.items()}.get(against, against)
     against = against if against in FIELDS else arguments.against  # an option keeps its case
-    print(compare.run(cells, arguments.targets, output, arguments.jobs, against))
+    print(
+        comparing.compare(
+            axes,
+            output,
+            arguments.targets,
+            arguments.jobs,
+            tune=arguments.tune,
+            baselines=arguments.baselines,
+            against=against,
+        )
+    )
     print(f"\nplot    {nearby(output.picture('compare'))}\ntable   {nearby(output.table('results'))}")
     print(f"summary {nearby(output.beside('summary').table('summary'))}")
+    if arguments.tune:
+        print(f"trials  {nearby(output.beside('tuning').table('tuning'))}")
     if against:
         print(f"against {nearby(output.beside('against').picture('against'))}")
-    print(f"curves  {tensorboard_command(out)}")
+    print(f"curves  {tensorboard_command(output.folder / means.FOLDER)}")
+    print(f"seeds   {tensorboard_command(output.folder)}")
 
 
 def _take_task(arguments: argparse.Namespace) -> str | None:
@@ -87,7 +105,7 @@ def _take_task(arguments: argparse.Namespace) -> str | None:
     if arguments.chosen_task:
         return arguments.chosen_task
     for name, value in vars(arguments).items():
-        if name in FIELDS and isinstance(value, list):
+        if name in (*FIELDS, "tune") and value and isinstance(value, list):
             for words in value if isinstance(value[0], list) else [value]:
                 if len(words) > 1 and words[-1].lower() in task_names():
                     return words.pop().lower()

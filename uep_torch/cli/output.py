@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import os
 from pathlib import Path
 
 from ..experiments.errors import UserError
-from ..experiments.output import FORMATS, Output
+from ..experiments.output import FORMATS, Output, usual_jobs
 from .flags import count
 
 
@@ -27,11 +26,10 @@ def add_output(
             "--format", choices=FORMATS, type=str.lower, help="of the pictures (default: png)"
         )
     if runs:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         parser.add_argument(
             "--jobs",
             type=count,
-            default=min(cores, 8),
+            default=usual_jobs(),
             metavar="N",
             help="runs at once (default: %(default)s)",
         )

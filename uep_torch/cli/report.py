@@ -18,6 +18,6 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments.sweeps.reading import table_of
+    from ..experiments.sweeps.results import read
 
-    print(table_of(arguments.folder, arguments.targets))
+    print(read(arguments.folder, arguments.targets))

@@ -11,7 +11,6 @@ from ..experiments.errors import UserError
 from ..experiments.reproduce.published_value import beside_the_paper
 from ..experiments.settings import task_names
 from ..experiments.tasks import PAPERS_TASKS, TASKS
-from ..experiments.training.run_folder import FolderTakenError, choose_folder
 from .flags import add_plugin, add_settings, description, given_settings, nearby, tensorboard_command
 
 
@@ -56,18 +55,12 @@ def _gradient_error(summary: dict[str, Any]) -> str | None:
 
 def run(arguments: argparse.Namespace) -> None:
     # TensorBoard takes a second to load, which would slow down --help.
-    from ..experiments.training.loop import train
+    from ..experiments.training.loop import train_in_a_folder
 
     from_file = settings_file.load(arguments.config) if arguments.config else {}
     values = settings_file.overridden(from_file, given_settings(arguments))
-    summary = None
-    while summary is None:
-        settings, folder = choose_folder(for_task(values, arguments.chosen_task))
-        try:
-            summary = train(settings, folder, verbose=True)
-        except FolderTakenError:  # a run that started at the same moment may take a default name first
-            if settings.run_dir or settings.resume:
-                raise
+    settings, folder = train_in_a_folder(for_task(values, arguments.chosen_task))
+    summary = folder.read_summary() or {}
     if summary["status"] == "diverged":
         raise UserError(
             f"training diverged (NaN or inf) at step {summary['steps'] - 1}; its log is in "

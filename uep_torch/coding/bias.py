@@ -33,6 +33,11 @@ def require_unbiased(scheme: Scheme) -> None:
     is_ours = "_terms" in scheme._shortcuts and not isinstance(scheme, GradientCode)
     if is_ours or isinstance(scheme, BlockCode) or scheme._exact_or_lost:
         return
+    if scheme._settings.has_queues:
+        raise SchemeError(
+            f"rescale cannot make the scheme {type(scheme).__name__} unbiased on machines with queues, whose "
+            "first tasks reply most often; drop rescale or machines"
+        )
     with torch.random.fork_rng([]), torch.no_grad():
         torch.default_generator.manual_seed(0)
         scales = [scale for seed in range(_TRIALS) if (scale := _scale(scheme, seed)) is not None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,10 +42,10 @@ class Copies(NamedTuple):
             self.counts.clamp(1) if isinstance(self.counts, Tensor) else np.maximum(self.counts, 1)
         ) * self.chances
 
-    def held_by(self, replied: Sequence[int], workers: int, slots: int) -> Any:
+    def held_by(self, replied: np.ndarray, workers: int, slots: int) -> Any:
         """(n,) how many copies of each index these workers hold."""
         held = np.zeros(workers * slots + 1, dtype=np.int64)
-        for worker in replied:
+        for worker in replied.tolist():
             held[1 + worker :: workers] = 1
         before = held.cumsum()  # [c] how many of the first c copies they hold
         if isinstance(self.edges, Tensor):
@@ -64,12 +63,13 @@ class Copies(NamedTuple):
         scale, kept = scale.topk(most, sorted=False)  # a fixed size, so that the host need not read values
         return Pick(self.order.index_select(0, kept), scale)
 
-    def in_slots(self, workers: int, slots: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        """(workers, slots) the rank in each slot, and its index. An unused slot has rank n."""
+    def in_slots(self, holders: np.ndarray, slots: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """(workers, slots) the rank in each of these workers' slots, and its index. An unused one has n."""
         order, edges = upload(self.order, like), upload(self.edges, like)
-        ranks = torch.searchsorted(edges[1:], torch.arange(workers * slots, device=like.device), right=True)
-        index = order.index_select(0, ranks.clamp(max=len(order) - 1))
-        return ranks.view(slots, workers).t(), index.view(slots, workers).t()
+        ranks = torch.searchsorted(
+            edges[1:], upload(holders[:, None] + len(holders) * np.arange(slots), like), right=True
+        )
+        return ranks, order.take(ranks.clamp(max=len(order) - 1))
 
 
 def copies_by_importance(ranked: tuple[Any, Any], *, slots: int, workers: int, draw: int) -> Copies:

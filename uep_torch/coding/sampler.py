@@ -30,6 +30,13 @@ class Sampler(Scheme):
     def slots(self, length: int) -> int:
         return -(-length // self.blocks)
 
+    def holders(self, plan: Plan) -> np.ndarray:
+        """(workers,) whose copies each task has. The replies must be a random subset of those.
+
+        In a queue the first tasks reply more often, so there the copies are shuffled.
+        """
+        return plan.rng().permutation(self.workers) if self._settings.has_queues else np.arange(self.workers)
+
     @abstractmethod
     def make_copies(self, operands: Operands, plan: Plan) -> Copies:
         """The copies of the inner indices."""
@@ -37,7 +44,7 @@ class Sampler(Scheme):
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[Tasks, Any]:
         copies = self.make_copies(Matrices(*flip(a, b, plan)), plan)  # ranked as `_terms` ranks them
         operands, slots = InnerOperands(a, b), self.slots(len(b))
-        ranks, index = copies.in_slots(self.workers, slots, b)
+        ranks, index = copies.in_slots(self.holders(plan), slots, b)
         scale = torch.constant_pad_nd(upload(1 / copies.divisors(), b), (0, 1)).take(ranks)
 
         def batches(workers: Sequence[int]) -> Iterator[Batch]:
@@ -64,7 +71,10 @@ class Sampler(Scheme):
         if outcome.gains is None and self._surely_exact(replies):
             return WHOLE
         copies = self.make_copies(operands, outcome.plan)
-        scale = copies.held_by(outcome.replies, self.workers, slots) / copies.divisors()
+        scale = (
+            copies.held_by(self.holders(outcome.plan)[outcome.replies], self.workers, slots)
+            / copies.divisors()
+        )
         return [Term(inner=copies.chosen(scale * (outcome.gain * self.workers / replies), replies * slots))]
 
     def _work(self, shape: Shape | None, kind: str) -> Sequence[float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,3 +30,7 @@ class Output(NamedTuple):
 
     def table(self, name: str) -> Path:
         return self.file.with_suffix(".csv") if self.file else self.folder / f"{name}.csv"
+
+
+def usual_jobs() -> int:
+    return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)

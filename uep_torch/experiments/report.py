@@ -50,8 +50,10 @@ _OTHER_COLOURS = (
     "#CC6677",
     "#BBBBBB",
 )
+#: In inches.
+_LEGEND_ROW = 0.21
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = "os^Dv<>p"
+_MARKERS = "os^Dv<>pXh*P"
 
 
 def colour(scheme: str) -> str:
@@ -63,6 +65,10 @@ def styles(schemes: Sequence[str]) -> list[dict[str, Any]]:
     """Matplotlib's arguments for a curve of each scheme. Curves of one colour differ in their dashes."""
     used, found = collections.Counter[str](), []
     for own, marker in zip(map(colour, schemes), itertools.cycle(_MARKERS)):
+        if used[own] >= len(_DASHES):
+            own = min(
+                _OTHER_COLOURS, key=lambda other: used[other] + len(_DASHES) * (other in map(colour, schemes))
+            )
         dashes = _DASHES[used[own] % len(_DASHES)]
         found.append({"color": own, "linestyle": dashes, "marker": marker, "fillstyle": "none"})
         used[own] += 1
@@ -208,17 +214,24 @@ def save(figure: Figure, path: Path) -> None:
         _draw(figure, scratch, path.suffix)
 
 
-def _draw(figure: Figure, path: Path, suffix: str) -> None:
+def with_legend(figure: Figure) -> Figure:
+    """Give it one legend below all its panels. It grows by the legend's height, so they keep their size."""
     entries = {
         name: line
         for axes in figure.axes
         for line, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if entries:
+    if entries and not figure.legends:
         columns = max(1, int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 8)))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * ((len(entries) - 1) // columns))
     legends = (text for legend in figure.legends for text in legend.get_texts())
     for text in (*figure.texts, *legends, *(axes.title for axes in figure.axes)):
         text.set_parse_math(False)  # they may hold a file's name, in which `$` would start a formula
+    return figure
+
+
+def _draw(figure: Figure, path: Path, suffix: str) -> None:
+    with_legend(figure)
     with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
         figure.savefig(path, format=suffix.lower().lstrip("."), dpi=100)

@@ -56,8 +56,11 @@ class Incoming:
     def inspect(self) -> tuple[Tensor | None, bool]:
         """`Operands.overflow`, and whether it is all zero. Any norms that are known spare a pass over it."""
         values, known = self.values, next(iter(self._norms.values())) if self._norms else None
-        if not values.is_cpu or type(values) is not Tensor:
-            known = self.norms(False, "l1") if known is None else known  # the default config needs these next
+        if not values.numel():
+            self.inspected = None, True
+        elif not values.is_cpu or type(values) is not Tensor:
+            # An l2 norm can overflow in a finite G. The default config needs the columns' l1 norms next.
+            known = self.norms((True, "l1") in self._norms, "l1")
             self.inspected = torch.mul(known.amax(), 0, out=values.new_empty(())), False
         elif known is not None and 0 < known.amax().item() < math.inf:
             self.inspected = None, False

@@ -58,7 +58,7 @@ class Importance(Sampler):
         if plan.kind != INPUT_GRAD:
             return super().encode(a, b, plan)
         copies, slots = self.make_copies(Matrices(a, b), plan), self.slots(len(a))
-        ranks, index = copies.in_slots(self.workers, slots, a)
+        ranks, index = copies.in_slots(self.holders(plan), slots, a)
 
         def batches(workers: Sequence[int]) -> Iterator[Batch]:
             for _, group in group_by_size(workers, np.full(len(workers), slots), sum(b.shape)):
@@ -82,7 +82,10 @@ class Importance(Sampler):
         if outcome.plan.kind != INPUT_GRAD:
             return super()._terms(outcome, operands)
         copies, slots = self.make_copies(operands, outcome.plan), self.slots(operands.shape[0])
-        arrived, replies = copies.held_by(outcome.replies, self.workers, slots) > 0, len(outcome.replies)
+        arrived, replies = (
+            copies.held_by(self.holders(outcome.plan)[outcome.replies], self.workers, slots) > 0,
+            len(outcome.replies),
+        )
         return [
             Term(copies.chosen(self._row_gains(copies, replies, outcome.gain) * arrived, replies * slots))
         ]

@@ -31,7 +31,7 @@ def swept(axes: Axes, runs: Sequence[Settings | None] = ()) -> list[str]:
 def combinations(values: Mapping[str, Any], axes: Axes) -> list[dict[str, Any]]:
     """`values`, with one value from each axis added in every possible way. A scheme gets only its options.
 
-    The settings of a scheme's entry win, and its `label` is added.
+    The settings of a scheme's entry win, and its `label` is added, with the `entry` as it was typed.
 
     Raises:
         UserError: There are too many, a scheme is unknown, or no scheme declares one of the options.
@@ -52,9 +52,11 @@ def combinations(values: Mapping[str, Any], axes: Axes) -> list[dict[str, Any]]:
                 unknown("option", name, known) if known else f"these schemes have no options; drop {name!r}"
             )
     for point in points:
-        own, entry = declared[point["scheme"]], point.pop("entry")
+        own, entry = declared[point["scheme"]], point["entry"]
         options = {name: value for name, value in point.get("options", {}).items() if name in own}
-        point.update(entry.settings, options={**options, **entry.options}, label=entry.label)
+        point.update(
+            entry.settings, options={**options, **entry.options}, label=entry.label, entry=entry.origin
+        )
     return points
 
 
@@ -84,7 +86,7 @@ def titles(
     ]
 
 
-def build_each(points: Sequence[Mapping[str, Any]]) -> list[Settings | None]:
+def build_each(points: Sequence[Mapping[str, Any]], *, quietly: bool = False) -> list[Settings | None]:
     """The settings of each combination. One that is invalid is None, and a printed line says why.
 
     Raises:
@@ -92,7 +94,10 @@ def build_each(points: Sequence[Mapping[str, Any]]) -> list[Settings | None]:
     """
     built: list[Settings | None] = []
     skipped = []
-    points = [{name: value for name, value in point.items() if name != "label"} for point in points]
+    points = [
+        {name: value for name, value in point.items() if name not in ("label", "entry", "choice")}
+        for point in points
+    ]
     for point in points:
         problems = problems_of(lambda: built.append(stored.settings_of(**point)))  # noqa: B023 - called at once
         if problems:
@@ -100,6 +105,6 @@ def build_each(points: Sequence[Mapping[str, Any]]) -> list[Settings | None]:
             skipped.append(f"Skipping a combination with {point['scheme']}: {'; '.join(problems)}.")
     if not any(built):
         settings_file.build(points[0])  # raises
-    for line in dict.fromkeys(skipped):
+    for line in () if quietly else dict.fromkeys(skipped):
         print(line)
     return built

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,26 +20,43 @@ _TRUTH = {"true": True, "false": False}
 
 
 class SchemeEntry(NamedTuple):
-    """A scheme, with the settings and options that win over the command's."""
+    """A scheme, with the settings and options that win over the command's.
+
+    Attributes:
+        origin: What the user typed. An entry that sweeps gives several of these.
+    """
 
     scheme: str
     settings: Options = Options()
     options: Options = Options()
     label: str | None = None
+    origin: str = ""
 
 
 def as_entry(each: str | SchemeEntry) -> SchemeEntry:
     return SchemeEntry(each) if isinstance(each, str) else each
 
 
+def values_in(name: str, value: Any) -> list[Any]:
+    """A list is several values, unless the setting is a list itself."""
+    several = isinstance(value, list) and name in FIELDS and name not in NOT_SWEPT
+    if several and settings_file.field_type(name)[1]:
+        several = bool(value) and all(isinstance(each, list) for each in value)
+    return value if several else [value]
+
+
 def has_settings(typed: Any) -> bool:
     return isinstance(typed, Mapping) or (isinstance(typed, str) and ":" in typed)
 
 
-def parse(typed: str | Mapping[str, Any], folder: Path) -> SchemeEntry:
-    """An entry as a user typed it. A path is found from `folder`."""
+def parse(typed: str | Mapping[str, Any], folder: Path) -> list[SchemeEntry]:
+    """Each combination of an entry as a user typed it. A path is found from `folder`."""
     try:
-        return _from_pairs(_pairs(typed) if isinstance(typed, str) else list(typed.items()), folder)
+        values = _values(_pairs(typed) if isinstance(typed, str) else list(typed.items()))
+        return [
+            _entry(dict(zip(values, each, strict=True)), folder)._replace(origin=repr(typed))
+            for each in itertools.product(*values.values())
+        ]
     except ValueError as error:
         raise UserError(f"invalid contender {typed!r}: {error}") from None
 
@@ -58,20 +76,34 @@ def _pairs(text: str) -> list[tuple[str, Any]]:
     return pairs
 
 
-def _from_pairs(pairs: list[tuple[str, Any]], folder: Path) -> SchemeEntry:
-    settings, options = dict[str, Any](), dict[str, Any]()
+def _values(pairs: list[tuple[str, Any]]) -> dict[str, list[Any]]:
+    """Each key's values: those of a list, or of a key that is repeated. An option's key starts with a dot."""
+    found: dict[str, list[Any]] = {}
     for key, value in pairs:
-        name = key.strip().lower().replace("-", "_")
-        table, name = (settings, name) if name in (*FIELDS, "label") else (options, key.strip())
-        if name in table:
-            raise ValueError(f"it gives {name} twice; keep one, and add a contender for the other value")
-        table[name] = value
+        if (name := str(key).strip().lower().replace("-", "_")) in (*FIELDS, "label") and name != "options":
+            found.setdefault(name, []).extend(values_in(name, value))
+            continue
+        for option, values in scheme_options.values_by_name(
+            value if name == "options" else {key: value}
+        ).items():
+            found.setdefault(f".{str(option).strip()}", []).extend(values)
+    for name, values in found.items():
+        if not values or (len(values) > 1 and name in ("scheme", "label")):
+            raise ValueError(f"it gives {name} {len(values)} values; give one")
+    return found
+
+
+def _entry(values: dict[str, Any], folder: Path) -> SchemeEntry:
+    settings = {name: value for name, value in values.items() if name[0] != "."}
     if "scheme" not in settings:
         raise ValueError('it names no scheme; add one, as in scheme = "ew"')
     if not isinstance(label := settings.pop("label", None), str | None) or label == "":
         raise ValueError("its label must be text")
     found = {name: _setting(name, value, folder) for name, value in settings.items()}
-    scheme, options = found.pop("scheme"), scheme_options.one_of_each({**found.pop("options", {}), **options})
+    scheme, options = (
+        found.pop("scheme"),
+        Options({name[1:]: each for name, each in values.items() if name[0] == "."}),
+    )
     declared = SCHEMES[scheme].default_options if scheme in SCHEMES else options  # else the scheme is blamed
     for name in options.keys() - declared.keys():
         problem = unknown("key", name, [*FIELDS, "label", *declared], list_choices=False)
@@ -85,8 +117,6 @@ def _setting(name: str, value: Any, folder: Path) -> Any:
     kind, many = settings_file.field_type(name)
     if many and not isinstance(value, list):
         raise ValueError(f"{name} is a list; write the contender as a table in a --config file")
-    if isinstance(value, list) and (not many or any(isinstance(each, list) for each in value)):
-        raise ValueError(f"it gives {name} several values; write a contender for each")
     if value == "none" and FIELDS[name].default is None:
         return None
     return settings_file.convert(

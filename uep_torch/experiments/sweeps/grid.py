@@ -5,12 +5,12 @@ from __future__ import annotations
 import collections
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...tasks import OWN_TASKS
-from .. import naming
+from .. import naming, settings_file
 from ..errors import UserError
 from ..settings import STEP_LEVEL, Settings
 from ..training.run_folder import RunFolder
@@ -42,39 +42,50 @@ class Cell(NamedTuple):
         runs: Each seed's settings.
         words: The words of their name, by setting. A baseline has none.
         is_labelled: The user has given the title, so legends show it too.
+        choice: Words on what tuning chose.
     """
 
     title: str
     runs: dict[int, Settings]
     words: dict[str, str]
     is_labelled: bool = False
+    choice: str = ""
 
     @property
     def first(self) -> Settings:
         return next(iter(self.runs.values()))
 
 
-def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) -> list[Cell]:
-    """The runs of a grid, placed in `out/<name>/seed<N>`. A setting that a scheme ignores adds no runs."""
-    points = combinations.combinations(values, axes)
-    built = combinations.build_each([*points, *(bases := _baselines(values, axes) if baselines else [])])
-    swept = combinations.swept(axes, built[: len(points)])
+def points(values: Mapping[str, Any], axes: Axes, *, baselines: bool) -> list[dict[str, Any]]:
+    """Every combination, and then any baselines."""
+    return [*combinations.combinations(values, axes), *(_baselines(values, axes) if baselines else [])]
+
+
+def cells(every: Sequence[dict[str, Any]], axes: Axes, out: Path, tuned: Sequence[str] = ()) -> list[Cell]:
+    """The points' runs, placed in `out/<name>/seed<N>`. A setting that a scheme ignores adds no runs."""
+    built, count = combinations.build_each(every), sum(point["entry"] is not None for point in every)
+    swept = [
+        *combinations.swept(axes, built[:count]),
+        *(name for name in tuned if name in settings_file.FIELDS),
+    ]
     # An entry that differs from a baseline only in how long it runs must not get the baseline's name.
     swept += sorted(naming.NAMED_IF_SWEPT.intersection(combinations.swept(axes, built)) - set(swept))
-    valid = [(point, run) for point, run in zip([*points, *bases], built, strict=True) if run]
-    runs, own = [run for _, run in valid], sum(map(bool, built[: len(points)]))
+    valid = [(point, run) for point, run in zip(every, built, strict=True) if run]
+    runs, own = [run for _, run in valid], sum(map(bool, built[:count]))
     named = naming.told_apart(runs, [naming.parts(run, swept) for run in runs])
     labels = combinations.titles([point["label"] for point, _ in valid[:own]], runs[:own], named[:own])
     found: dict[str, Cell] = {}
     for (point, settings), words, label in itertools.zip_longest(valid, named, labels):
         name = naming.shortened("-".join(words.values()))
-        cell = found.setdefault(name, Cell(label or name, {}, words, is_labelled=bool(label)))
+        cell = found.setdefault(name, Cell(label or name, {}, words, bool(label), point.get("choice", "")))
         first = cell.runs.setdefault(settings.seed, _placed(settings, out / name, swept))
         naming.require_same_latency(first, settings)
         if (baseline := point["label"]) and not (label or cell.is_labelled):
             spoken = naming.spoken(settings, words)
-            rest = [spoken[key] for key in swept if key in words and key not in BASELINES[baseline]]
-            found[name] = Cell(", ".join([baseline, *rest]), cell.runs, {})
+            rest = [
+                spoken[key] for key in swept if key in words and key not in (*BASELINES[baseline], *tuned)
+            ]
+            found[name] = Cell(", ".join([baseline, *rest]), cell.runs, {}, choice=cell.choice)
     for title, count in collections.Counter(cell.title for cell in found.values()).items():
         if count > 1:
             raise UserError(f"two contenders would both be called {title}; choose another label")
@@ -83,10 +94,10 @@ def cells(values: Mapping[str, Any], axes: Axes, out: Path, *, baselines: bool) 
 
 def _baselines(values: Mapping[str, Any], axes: Axes) -> list[dict[str, Any]]:
     """They take the command's settings, and no entry's."""
-    points = combinations.combinations(values, {**axes, "scheme": ["mds"], "options": [{}]})
+    plain = combinations.combinations(values, {**axes, "scheme": ["mds"], "options": [{}]})
     return [
-        {**point, **fields, "label": title}
-        for (title, fields), point in itertools.product(BASELINES.items(), points)
+        {**point, **fields, "label": title, "entry": None}
+        for (title, fields), point in itertools.product(BASELINES.items(), plain)
         if fields.get("encoding") != "factored"
         or not (point.get("partition") == "cxr" or point.get("level") == STEP_LEVEL)
     ]

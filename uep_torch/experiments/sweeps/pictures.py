@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -23,43 +22,43 @@ SMOOTHING = 50
 _LARGEST = 1e100
 
 
-def plot(
-    cells: Sequence[Cell],
-    logs: Sequence[list[list[Row]]],
-    measure: Measure,
-    diverged: Sequence[list[bool]] = (),
-    dataset: str = "",
-    why_no_times: str | None = None,
-) -> Figure:
-    """The accuracy or the loss against steps and against simulated time, from each cell's rows by seed.
+class Line(NamedTuple):
+    """A contender's rows by seed, and which seeds diverged. Those are left out, unless all did."""
 
-    Args:
-        diverged: Which of each cell's seeds did. They are left out, unless all did.
-        why_no_times: If given, both panels are against steps.
-    """
+    label: str
+    scheme: str
+    waits: bool
+    logs: Sequence[list[Row]]
+    diverged: Sequence[bool]
+
+
+def plot(
+    lines: Sequence[Line], measure: Measure, common: str, dataset: str, why_no_times: str | None
+) -> Figure:
+    """The accuracy or the loss against steps, and against simulated time unless there is `why_no_times`."""
     what, x = measure.what, "step" if why_no_times else "simulated_time"
     figure, (by_step, by_time) = report.panels(2, 2)
     figure.set_size_inches(10, 5)
     by_step.set(xlabel="step", ylabel=f"training {what}, last {SMOOTHING} steps")
     by_time.set(xlabel=x.replace("_", " "), ylabel=f"{measure.split} {what}")
-    labels, common = _labels(cells)
-    styles = report.styles([cell.first.scheme for cell in cells])
-    for cell, by_seed, label, style, lost in itertools.zip_longest(cells, logs, labels, styles, diverged):
-        if lost and any(lost):
+    for (label, _, waits, by_seed, lost), style in zip(
+        lines, report.styles([each.scheme for each in lines]), strict=True
+    ):
+        if any(lost):
             label += f" ({sum(lost)} of {len(lost)} seeds diverged)"
             by_seed = [rows for rows, is_lost in zip(by_seed, lost, strict=True) if not is_lost] or by_seed
         _draw(by_step, [_curve(rows, "step", f"train_{what}", SMOOTHING) for rows in by_seed], style, label)
         tested = [_curve(rows, x, measure.column) for rows in _evaluated_alike(by_seed, measure.column)]
-        if cell.first.waits or why_no_times:
+        if waits or why_no_times:
             _draw(by_time, tested, style)
         elif last := [curve[-1, 1] for curve in tested if len(curve)]:
             by_time.axhline(np.mean(last), color=style["color"], linestyle=style["linestyle"], lw=1)
-    if not (why_no_times or all(cell.first.waits for cell in cells)):
+    if not (why_no_times or all(each.waits for each in lines)):
         note = f"Horizontal line: the final {what} of exact, which has\nno workers and so no simulated time"
         by_time.set_title(note, fontsize="small")
-    if not why_no_times and 0 < by_time.dataLim.x1 < math.inf and any(cell.first.waits for cell in cells):
+    if not why_no_times and 0 < by_time.dataLim.x1 < math.inf and any(each.waits for each in lines):
         report.log_time(by_time)
-    seeds = max(map(len, logs))
+    seeds = max(len(each.logs) for each in lines)
     spread = f"Means of {seeds} seeds; bands are ± one standard deviation." if seeds > 1 else "One seed."
     report.set_title(
         figure, spread + _of_data(dataset), common and f"Common settings: {common}", why_no_times or ""
@@ -71,13 +70,13 @@ def _of_data(dataset: str) -> str:
     return " On the built-in sample of MNIST." * (dataset == SAMPLE)
 
 
-def _evaluated_alike(by_seed: list[list[Row]], column: str) -> list[list[Row]]:
+def _evaluated_alike(by_seed: Sequence[list[Row]], column: str) -> list[list[Row]]:
     """The rows of the steps at which every seed that ran that far was evaluated."""
     skipped = {row["step"] for rows in by_seed for row in rows if column not in row}
     return [[row for row in rows if row["step"] not in skipped] for rows in by_seed]
 
 
-def _labels(cells: Sequence[Cell]) -> tuple[list[str], str]:
+def labels_of(cells: Sequence[Cell]) -> tuple[list[str], str]:
     """The legend's labels, and the settings that they leave out. A baseline or a label is kept."""
     own = [cell for cell in cells if cell.words]
     short, common = report.legend_labels(
@@ -133,7 +132,9 @@ def plot_against(
         line.append((cell, x, [seed[column] for seed in sound(seeds)]))
     figure, (axes,) = report.panels(1, 1)
     figure.set_size_inches(7, 5)
-    labels, common = _labels([_without(line[0][0], name, _is_finite(line[0][1])) for line in lines.values()])
+    labels, common = labels_of(
+        [_without(line[0][0], name, _is_finite(line[0][1])) for line in lines.values()]
+    )
     styles = report.styles([line[0][0].first.scheme for line in lines.values()])
     for line, label, style in zip(lines.values(), map(report.in_legend, labels), styles, strict=True):
         points = [(x, *report.mean_and_deviation(found)) for _, x, found in line if found]

@@ -34,8 +34,8 @@ sys.path.insert(0, sys.argv[1])
 from uep_torch.experiments.sweeps.launcher import serve
 serve()
 """
-#: One launcher is kept for the next sweep, by the id of the process that started it.
-_kept: dict[int, Launcher] = {}
+#: The launchers that are kept for the next sweep, by the id of the process that started them.
+_kept: dict[int, list[Launcher]] = {}
 
 
 class Launcher:
@@ -72,8 +72,8 @@ class Launcher:
 
 
 @atexit.register
-def _stop_the_kept_one() -> None:
-    if launcher := _kept.pop(os.getpid(), None):
+def _stop_the_kept_ones() -> None:
+    for launcher in _kept.pop(os.getpid(), []):
         launcher.stop()
 
 
@@ -87,8 +87,8 @@ def in_fresh_processes(
     registered, idle = _pickled(plugins.registered_elsewhere()), queue.SimpleQueue[Launcher]()
     # torch's optimizers import Dynamo, which takes seconds. The paper's tasks need none.
     imports = ["uep_torch.experiments.training.loop", *[DYNAMO] * bool(plugins.loaded or OWN_TASKS)]
-    launchers = [_kept.pop(os.getpid())] if os.getpid() in _kept else []
-    launchers += [Launcher() for _ in range(min(at_once, len(calls)) - len(launchers))]
+    kept = _kept.setdefault(os.getpid(), [])
+    launchers = [kept.pop() if kept else Launcher() for _ in range(min(at_once, len(calls)))]
     for launcher in launchers:
         idle.put(launcher)
 
@@ -105,7 +105,8 @@ def in_fresh_processes(
             for future in concurrent.futures.as_completed(futures):
                 results[future] = _result(future.result(), said)
                 after_each()
-            _kept[os.getpid()] = launchers.pop()
+            kept += reversed(launchers)
+            launchers.clear()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             while launchers:

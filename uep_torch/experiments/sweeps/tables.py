@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .. import naming, report, settings_file
@@ -20,7 +21,13 @@ from .grid import Cell
 #: Of `summary.csv`, which repeats it in every row.
 FORMAT_VERSION = 2
 _TARGETS = (0.8, 0.9)
-COARSE = "≤ marks runs that were evaluated too rarely for this target. For their true times, run them anew."
+_SPREAD = "Means over the seeds, ± one standard deviation:\n"
+_NOTES = {
+    "| ratio at ": "A ratio is to the first contender with workers, paired by seed, with its 95 % interval.",
+    "| ≥ ": "≥ marks a lower bound: a seed that missed the target counts with its whole time.",
+    "| ≤ ": "≤ marks runs that were evaluated too rarely for this target. For true times, run them anew.",
+    " (at an edge)": "A choice at an edge of its values may have a better one beyond it.",
+}
 
 
 class Measure(NamedTuple):
@@ -59,7 +66,7 @@ class Measure(NamedTuple):
 
 def record(
     title: str, seed: int, folder: RunFolder, rows: list[Row], measure: Measure, *, waits: bool
-) -> Record:
+) -> dict[str, Any]:
     """A run's summary, and its time to each target. `waits` says whether it has workers."""
     found = {"run": title, "seed": seed, "folder": folder.path.parent.name, **(folder.read_summary() or {})}
     found.pop("code", None)
@@ -72,77 +79,128 @@ def record(
     return found
 
 
-def line(seeds: list[Record], measure: Measure) -> Record:
-    kept, what = sound(seeds), measure.what
+def sound(seeds: list[Record]) -> list[Record]:
+    return [seed for seed in seeds if seed["status"] != Status.DIVERGED]
 
-    def column(key: str, form: str) -> str:
-        values = [seed[key] for seed in kept if seed[key] is not None]
-        return report.spread(values, form) if values else "-"
 
-    def time_to(name: str) -> str:
-        return "≤ " * any(seed[f"{name}_is_coarse"] for seed in seeds) + report.time_to(
-            [seed[name] for seed in seeds]
+def summaries(records: Sequence[list[Record]], measure: Measure) -> list[Record]:
+    """Each contender's numbers. Its times are compared with those of the first that has workers."""
+    first = next((seeds for seeds in records if seeds[0]["simulated_time"] is not None), [])
+    return [_summary(seeds, first, measure) for seeds in records]
+
+
+def _summary(seeds: list[Record], first: list[Record], measure: Measure) -> Record:
+    kept, is_timed = sound(seeds), measure.has_times and seeds[0]["simulated_time"] is not None
+    found = {name: seeds[0][name] for name in ("run", "choice", "dataset") if name in seeds[0]}
+    found |= {"seeds": len(kept), "diverged": len(seeds) - len(kept)}
+
+    def add_mean(name: str, values: Iterable[float | None]) -> None:
+        known = [each for each in values if each is not None]
+        found[f"{name}_mean"], found[f"{name}_std"] = (
+            report.mean_and_deviation(known) if known else (None, None)
         )
 
-    recovered = [seed["recovered"] for seed in seeds if seed["recovered"] is not None]
-    times = {f"time to {target:g}": time_to(f"time_to_{target:g}") for target in measure.targets}
-    times = {"simulated time": column("simulated_time", ",.0f"), **times}
-    if seeds[0]["simulated_time"] is None or not measure.has_times:
-        times = dict.fromkeys(times, "no workers") if measure.has_times else {}
+    for split in dict.fromkeys(["test", "train", measure.split]):
+        add_mean(name := f"{split}_{measure.what}", (seed[name] for seed in kept))
+    add_mean("recovered", (seed["recovered"] for seed in seeds))
+    add_mean("simulated_time", (seed["simulated_time"] for seed in kept if is_timed))
+    for target in measure.targets:
+        name = f"time_to_{target:g}"
+        # A seed that missed the target counts with its whole time, since the others alone would flatter.
+        times = [seed["simulated_time"] if seed[name] is None else seed[name] for seed in seeds]
+        add_mean(name, times if is_timed and kept == seeds else ())
+        found[f"{name}_count"] = sum(seed[name] is not None for seed in seeds) if is_timed else None
+        found[f"{name}_is_lower_bound"] = is_timed and any(seed[name] is None for seed in seeds)
+        found[f"{name}_is_coarse"] = any(seed[f"{name}_is_coarse"] for seed in seeds)
+        ours, theirs = _sure_times(seeds, name), _sure_times(first, name)
+        ratios = [ours[seed] / theirs[seed] for seed in ours if seed in theirs]
+        found.update(
+            zip((f"ratio_{target:g}{end}" for end in ("", "_low", "_high")), ratio_of(ratios), strict=True)
+        )
+    return {**found, "format_version": FORMAT_VERSION}
+
+
+def _sure_times(seeds: list[Record], name: str) -> dict[int, float]:
+    """Each seed's time to a target, if all of them have one that is right."""
+    is_sure = all(0 < (seed[name] or 0) < math.inf and not seed[f"{name}_is_coarse"] for seed in seeds)
+    return {seed["seed"]: seed[name] for seed in seeds} if is_sure and sound(seeds) == seeds else {}
+
+
+def ratio_of(ratios: Sequence[float]) -> tuple[float | None, float | None, float | None]:
+    """Their geometric mean, and its 95 % t interval on the logarithms."""
+    if len(ratios) < 2:
+        return (ratios[0] if ratios else None), None, None
+    from scipy.special import stdtrit  # slow to import
+
+    mean, deviation = statistics.fmean(logs := [*map(math.log, ratios)]), statistics.stdev(logs)
+    half = float(stdtrit(len(logs) - 1, 0.975)) * deviation / math.sqrt(len(logs))
+    return math.exp(mean), math.exp(mean - half), math.exp(mean + half)
+
+
+def _line(summary: Record, measure: Measure, *, ratios: Sequence[float]) -> Record:
+    def spread(name: str, form: str) -> str:
+        mean, deviation = summary[f"{name}_mean"], summary[f"{name}_std"]
+        return (
+            "-"
+            if mean is None
+            else f"{mean:{form}}" + ("" if deviation is None else f" ± {deviation:{form}}")
+        )
+
+    def time_to(name: str) -> str:
+        mean, count = (
+            summary[f"{name}_mean"],
+            f"{summary[f'{name}_count']} of {summary['seeds'] + summary['diverged']}",
+        )
+        is_bound, is_coarse = summary[f"{name}_is_lower_bound"], summary[f"{name}_is_coarse"]
+        if mean is None or (is_bound and is_coarse):
+            return count
+        shown = spread(name, ",.0f" if mean >= 100 else ".2f")
+        return f"≥ {shown} ({count})" if is_bound else "≤ " * is_coarse + shown
+
+    def ratio(name: str) -> str:
+        mean, low, high = (summary[name + end] for end in ("", "_low", "_high"))
+        return "-" if mean is None else f"{mean:.2f}" + ("" if low == high else f" ({low:.2f} to {high:.2f})")
+
+    times = {"simulated time": spread("simulated_time", ",.0f")}
+    for target in measure.targets:
+        times[f"time to {target:g}"] = time_to(f"time_to_{target:g}")
+        if target in ratios:
+            times[f"ratio at {target:g}"] = ratio(f"ratio_{target:g}")
+    form, recovered = ".3f" if measure.what == "accuracy" else ".3g", summary["recovered_mean"]
     return {
-        "run": seeds[0]["run"],
-        **({"data": SAMPLE} if seeds[0]["dataset"] == SAMPLE else {}),
-        "seeds": str(len(kept))
-        + (f" (+{len(seeds) - len(kept)} diverged)" if len(kept) < len(seeds) else ""),
+        "run": summary["run"],
+        **({"chosen": summary["choice"] or "-"} if "choice" in summary else {}),
+        **({"data": SAMPLE} if summary["dataset"] == SAMPLE else {}),
+        "seeds": f"{summary['seeds']}"
+        + (f" (+{summary['diverged']} diverged)" if summary["diverged"] else ""),
         **{
-            f"{split} {what}": column(f"{split}_{what}", ".3f" if what == "accuracy" else ".3g")
+            f"{split} {measure.what}": spread(f"{split}_{measure.what}", form)
             for split in (measure.split, "train")
         },
-        "recovered": f"{statistics.fmean(recovered):.1%}" if recovered else "-",
-        **times,
+        "recovered": "-" if recovered is None else f"{recovered:.1%}",
+        **(times if measure.has_times else {}),
     }
 
 
 def text(records: Sequence[list[Record]], measure: Measure, why_no_times: str | None) -> str:
-    """The table of these contenders' runs, and below it whatever a reader must know of it."""
-    table = report.table([line(seeds, measure) for seeds in records])
+    """The table of these contenders' runs, with whatever a reader must know of it."""
+    numbers = summaries(records, measure)
+    ratios = [t for t in measure.targets if sum(each[f"ratio_{t:g}"] is not None for each in numbers) > 1]
+    lines = [
+        {
+            name: "no workers" if seeds[0]["simulated_time"] is None and "time" in name else cell
+            for name, cell in _line(each, measure, ratios=ratios).items()
+        }
+        for each, seeds in zip(numbers, records, strict=True)
+    ]
+    table = report.table(lines)
     unused = [
         f"{seeds[0]['run']} ended inside its warm-up, and so never used its scheme."
         for seeds in records
         if any(seed["simulated_time"] == 0 and seed["warmup_end"] in (None, seed["epochs"]) for seed in seeds)
     ]
-    return "\n".join(filter(None, [table, why_no_times, COARSE if "| ≤ " in table else None, *unused]))
-
-
-def sound(seeds: list[Record]) -> list[Record]:
-    return [seed for seed in seeds if seed["status"] != Status.DIVERGED]
-
-
-def summary(seeds: list[Record], measure: Measure) -> Record:
-    """The numbers of a `line`. As there, only `recovered` and the times to targets count all seeds."""
-    found: dict[str, Any] = {
-        "run": seeds[0]["run"],
-        "dataset": seeds[0]["dataset"],
-        "seeds": len(sound(seeds)),
-        "diverged": len(seeds) - len(sound(seeds)),
-    }
-    finals = [f"{split}_{measure.what}" for split in dict.fromkeys(["test", "train", measure.split])]
-    times = [f"time_to_{target:g}" for target in measure.targets]
-    is_timed = measure.has_times and seeds[0]["simulated_time"] is not None
-    for name in (*finals, "recovered", "simulated_time", *times):
-        counted = seeds if name in ("recovered", *times) else sound(seeds)
-        values = [
-            seed[name]
-            for seed in counted
-            if seed[name] is not None and (is_timed or name != "simulated_time")
-        ]
-        found[f"{name}_mean"], found[f"{name}_std"] = (
-            report.mean_and_deviation(values) if values else (None, None)
-        )
-        if name in times:
-            found[f"{name}_count"] = len(values) if is_timed else None
-            found[f"{name}_is_coarse"] = any(seed[f"{name}_is_coarse"] for seed in seeds)
-    return {**found, "format_version": FORMAT_VERSION}
+    notes = [note for mark, note in _NOTES.items() if mark in table]
+    return "\n".join(filter(None, [_SPREAD * (" ± " in table), table, why_no_times, *notes, *unused]))
 
 
 def values_of(run: Settings, *, ignored: bool = False) -> dict[str, Any]:
@@ -158,10 +216,10 @@ def setting_columns(cells: Sequence[Cell], taken: set[str]) -> list[Record]:
     names = dict.fromkeys(name for each in given for name in each)
     differing = [name for name in names if len({repr(each.get(name)) for each in given}) > 1]
     return [
-        {f"setting_{name}" if name in taken else name: _plain(own.get(name)) for name in differing}
+        {f"setting_{name}" if name in taken else name: plain_cell(own.get(name)) for name in differing}
         for own in (values_of(cell.first) for cell in cells)
     ]
 
 
-def _plain(value: Any) -> Any:
+def plain_cell(value: Any) -> Any:
     return " ".join(map(str, value)) if isinstance(value, tuple) else value

@@ -21,12 +21,25 @@ def usual_gap(steps: int) -> int:
 class Race:
     """Follows a run's rows until the held-out value in `column` has reached every target.
 
+    Args:
+        clock: The column that gives the times.
+        limit: If given, the race is over once the clock passes this, or the last target is reached.
+
     Attributes:
         times: For each target that is reached, the simulated time of the first evaluation that did.
         coarse: The targets whose evaluation came more than a usual gap after the one before.
     """
 
-    def __init__(self, column: str, targets: Iterable[float], rows: Iterable[Row] = ()) -> None:
+    def __init__(
+        self,
+        column: str,
+        targets: Iterable[float],
+        rows: Iterable[Row] = (),
+        *,
+        clock: str = "simulated_time",
+        limit: float | None = None,
+    ) -> None:
+        self._clock, self._limit, self.is_over = clock, limit, False
         self._column, self._sign = column, 1 if column.endswith("accuracy") else -1
         self._ahead = sorted(targets, key=lambda target: self._sign * target)
         self.times, self.coarse = dict[float, float](), set[float]()
@@ -45,16 +58,18 @@ class Race:
         )
 
     def add(self, row: Row) -> None:
-        self._steps += row["simulated_time"] > 0  # none passes in a warm-up
+        self._steps += row[self._clock] > 0  # none passes in a warm-up
+        self.is_over = self._limit is not None and row[self._clock] > self._limit
         of_batch = row.get(f"train_{self._column.partition('_')[2]}", math.nan)  # a rough value, for free
         self._batch_was_there = bool(self._ahead) and self._sign * of_batch >= self._sign * self._ahead[0]
         if not (self._ahead and self._column in row):
             return
         value, before = self._sign * row[self._column], self._recent[-1][0] if self._recent else 0
         while self._ahead and value >= self._sign * self._ahead[0]:
-            self.times[target := self._ahead.pop(0)] = row["simulated_time"]
+            self.times[target := self._ahead.pop(0)] = row[self._clock]
             if self._steps - before > max(10, before / 10):
                 self.coarse.add(target)
+        self.is_over |= self._limit is not None and not self._ahead
         self._recent.append((self._steps, value))
         while self._recent[0][0] < self._steps - _GAPS_SEEN * usual_gap(self._steps):
             self._recent.popleft()

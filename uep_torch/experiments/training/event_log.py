@@ -51,7 +51,7 @@ class EventLog:
         tags: The tag of each column whose means over steps are logged.
     """
 
-    def __init__(self, folder: Path, settings: Settings, tags: Mapping[str, str | None]) -> None:
+    def __init__(self, folder: Path, tags: Mapping[str, str | None]) -> None:
         self.tags = {column: _as_if_eager(tag) for column, tag in tags.items() if tag}
         earlier = sorted(folder.glob("events.out.tfevents.*"))
         events = (event for path in earlier for event in LegacyEventFileLoader(str(path)).Load())
@@ -65,6 +65,9 @@ class EventLog:
         # Written on this thread, so that a full disk is an error of the run.
         self.writer = RecordWriter(path.open("xb"))
         self.writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+        self._folder = folder
+
+    def write_settings(self, settings: Settings) -> None:
         values = settings_file.saved_values(settings)
         # HParams cannot sort numbers beside text, and cannot hold inf. So an unset value is left out.
         shown = {
@@ -73,7 +76,7 @@ class EventLog:
             if value is not None and name not in _NOT_SHOWN
         }
         # HParams averages the runs that share an id, so it holds the whole path.
-        place = folder.resolve()
+        place = self._folder.resolve()
         self._add(
             hparams_pb(shown, f"{'/'.join(place.parts[-3:])} ({zlib.crc32(bytes(place)):08x})").value, 0
         )

@@ -43,7 +43,8 @@ class Journal:
             self._columns = {
                 name: trainer.columns.get(name) for name in folder.read_columns() or trainer.columns
             }
-            self._events.append(EventLog(folder.path, trainer.settings, self._columns))
+            self._events.append(EventLog(folder.path, self._columns))
+            self._events[0].write_settings(trainer.settings)
             self._events[0].write(self.rows)
         return self._events[0]
 

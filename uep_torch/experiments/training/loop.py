@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -23,10 +24,22 @@ from .inputs import Inputs
 from .journal import Journal
 from .pitfalls import require_scheme_is_used
 from .progress import LAST_STEPS, Progress, Status
-from .run_folder import FolderTakenError, Row, RunFolder, mean_of
+from .run_folder import FolderTakenError, Row, RunFolder, choose_folder, mean_of
 from .trainer import Diverged, Trainer
 
 _BAR: dict[str, Any] = {"total": 1, "delay": 0.5, "unit": "step", "mininterval": 0.5, "dynamic_ncols": True}
+
+
+def train_in_a_folder(values: Mapping[str, Any]) -> tuple[Settings, RunFolder]:
+    """Finish the run that these settings describe, with notices and progress."""
+    while True:
+        settings, folder = choose_folder(values)
+        try:
+            train(settings, folder, verbose=True)
+            return settings, folder
+        except FolderTakenError:  # a run that started at the same moment may take a default name first
+            if settings.run_dir or settings.resume:
+                raise
 
 
 def train(
@@ -56,7 +69,7 @@ def train(
                 print(notice)
         if folder.has_ended(settings):
             return folder.read_summary() or {}
-        trainer, progress, saved = _begin(inputs, folder)
+        trainer, progress, saved = begin(inputs, folder.checkpoint if folder.checkpoint.exists() else None)
         for notice in trainer.corrections() if verbose else ():
             print(f"Corrected since {folder.path} was begun: {notice}.")
         config = stack.enter_context(backend_for(settings, inputs.config))
@@ -82,9 +95,9 @@ def train(
                 trainer.use(config)
             bar.total = progress.last_step(settings, trainer.epoch_steps)
             started = time.perf_counter()
-            rows, status = _run_epoch(trainer, progress, bar, race)
+            rows, status = run_epoch(trainer, progress, bar, race)
             progress.seconds += time.perf_counter() - started
-            progress.status, warmed = _close_epoch(trainer, progress, rows, status)
+            progress.status, warmed = close_epoch(trainer, progress, rows, status)
             race.add(rows[-1])
             journal.add_epoch(rows, ends_warmup=warmed)
         journal.finish(_summarise(trainer, progress, journal.rows))
@@ -108,10 +121,9 @@ def _check_earlier_steps(inputs: Inputs, folder: RunFolder) -> list[str | None]:
     return [folder.notice(inputs.settings), taken]
 
 
-def _begin(inputs: Inputs, folder: RunFolder) -> tuple[Trainer, Progress, dict[str, Any]]:
+def begin(inputs: Inputs, checkpoint: Path | None) -> tuple[Trainer, Progress, dict[str, Any]]:
     """The trainer at the run's checkpoint, its warm start or its first step; and the run's own checkpoint."""
-    settings, resumes = inputs.settings, folder.checkpoint.exists()
-    path = folder.checkpoint if resumes else inputs.warm_start
+    settings, resumes, path = inputs.settings, checkpoint is not None, checkpoint or inputs.warm_start
     saved: dict[str, Any] = (
         load_checkpoint(path, settings.device) if path else {"format_version": FORMAT_VERSION}
     )
@@ -146,7 +158,7 @@ def _begin(inputs: Inputs, folder: RunFolder) -> tuple[Trainer, Progress, dict[s
     return trainer, Progress(epoch=epoch, step=step, first_step=step, warmup_end=epoch), {}
 
 
-def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> tuple[list[Row], Status]:
+def run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> tuple[list[Row], Status]:
     """Train for an epoch, or until the run ends. Returns each step's row, and the final status.
 
     The race is given every row but the last, which may yet be evaluated.
@@ -157,6 +169,8 @@ def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> t
     for batch in trainer.batches(progress.epoch):
         if rows:
             race.add(rows[-1])
+            if race.is_over:
+                return rows, Status.REACHED
         try:
             row, waited = trainer.step(batch, progress.step)
         except Diverged:
@@ -198,9 +212,7 @@ def _evaluate(trainer: Trainer, row: Row) -> Status:
     return Status.REACHED if enough is not None and row[trainer.evaluated] >= enough else Status.RUNNING
 
 
-def _close_epoch(
-    trainer: Trainer, progress: Progress, rows: list[Row], status: Status
-) -> tuple[Status, bool]:
+def close_epoch(trainer: Trainer, progress: Progress, rows: list[Row], status: Status) -> tuple[Status, bool]:
     """The status after an epoch, and whether the warm-up ended with it."""
     settings = trainer.settings
     if status is Status.DIVERGED or not trainer.learner.is_finite():

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ...nn.survey import Filter
-from ..timing.timeline import Arrival, Call, Comparison, StepTimes, TimedStep, Timing
+from ..timing.timeline import Arrival, Call, Standing, StepTimes, TimedStep, Timing
 from ..timing.timer import Remedy, Timer
 from .controller import Controller, Decision
 from .selection import Selection
@@ -119,7 +119,7 @@ class CatchUp(Remedy):
         if step.timed and timer.model.training:  # in eval mode the layers are exact
             now = self._compare_now(step, counted)
             if self._controller.deadline:
-                recent = [Comparison(Arrival(seconds, seconds)) for seconds in self._forwards]
+                recent = [Standing(Arrival(seconds, seconds)) for seconds in self._forwards]
             else:
                 recent = peers.compare_finished(list(timer.finished)[-STEPS_KEPT:]) if peers else []
             behind = any(each.share < 1 for each in step.micro_batches[:-1])
@@ -132,14 +132,14 @@ class CatchUp(Remedy):
                 "is still late, step after step; print(pace.report()) says why, and what would help"
             )
 
-    def _compare_now(self, step: TimedStep, counted: list[Call]) -> Comparison | None:
+    def _compare_now(self, step: TimedStep, counted: list[Call]) -> Standing | None:
         """This very step beside the deadline or the other ranks, if that can be had at no real cost."""
         timer, length = self._timer, statistics.median(self._lengths or [0.0])
         worth_a_wait = length >= LONG_STEP and bool(self._selection.layers) and self._controller.may_sample
         if worth_a_wait:
             step.intervals[-1].end.synchronize()
         if self._controller.deadline:
-            return Comparison(timer.accountant.arrival(step, counted)) if step.is_finished else None
+            return Standing(timer.accountant.arrival(step, counted)) if step.is_finished else None
         if not (timer.peers and worth_a_wait):
             timer.post = timer.post._replace(current="", arrivals=())
             return None

@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..timing.timeline import DEAD_BAND, Comparison, Timing, is_late
+from ..timing.timeline import DEAD_BAND, Standing, Timing, is_late
 from .jitter import Jitter
 
 #: A rank that was late in this many steps in a row is slow, and no longer gets so wide a dead band.
@@ -127,9 +127,7 @@ class Controller:
             self._harms += timing.backward > _HARMFUL * exact
             self._skipped_squared = self._skipped_by_saved = 0.0
 
-    def decide(
-        self, now: Comparison | None, recent: Sequence[Comparison], *, behind: bool = False
-    ) -> Decision:
+    def decide(self, now: Standing | None, recent: Sequence[Standing], *, behind: bool = False) -> Decision:
         """The share at which this step ends at the deadline.
 
         Args:
@@ -150,7 +148,7 @@ class Controller:
             self._sampled_in_a_row += 1
         return decision
 
-    def _decision(self, now: Comparison | None, recent: Sequence[Comparison], behind: bool) -> Decision:
+    def _decision(self, now: Standing | None, recent: Sequence[Standing], behind: bool) -> Decision:
         lasting = len(recent) == LASTING and all(
             is_late(*self._ends(each), self._band(LASTING)) for each in recent
         )
@@ -176,7 +174,7 @@ class Controller:
             return DEAD_BAND
         return max(DEAD_BAND, math.exp(_NOISE_MARGIN * self._jitter.noise / math.sqrt(steps)))
 
-    def _ends(self, step: Comparison) -> tuple[float, float]:
+    def _ends(self, step: Standing) -> tuple[float, float]:
         """When this rank's exact step would end, and when it should."""
         ratio = self.ratio
         if self.deadline:

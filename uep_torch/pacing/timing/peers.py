@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ..._support.store import Store
 from .summary import Summary
-from .timeline import Arrival, Comparison, StepTimes
+from .timeline import Arrival, Standing, StepTimes
 
 #: In a larger group a rank reads this many others, evenly spread, so that the store's load grows linearly.
 MOST_READ = 32
@@ -83,7 +83,7 @@ class Peers:
         thread.join(max(0.0, start + wait - time.monotonic()))
         return not (thread.is_alive() or self.error)
 
-    def compare_now(self, own: Post, previous: str) -> Comparison | None:
+    def compare_now(self, own: Post, previous: str) -> Standing | None:
         """The latest of `own.arrivals` beside the others' at the same point, if any of them can be read."""
         index, others = len(own.arrivals) - 1, []
         for post in self.heard.values():
@@ -91,15 +91,15 @@ class Peers:
                 others.append(post.arrivals[index])
             elif post.current in (own.current, previous):  # it is not there yet, so it is no quicker
                 others.append(own.arrivals[index])
-        return Comparison(own.arrivals[index], others) if others else None
+        return Standing(own.arrivals[index], others) if others else None
 
-    def compare_finished(self, own: Sequence[StepTimes]) -> list[Comparison]:
+    def compare_finished(self, own: Sequence[StepTimes]) -> list[Standing]:
         """Those of this rank's finished steps that others have posted too, oldest first."""
         by_name = collections.defaultdict(list)
         for post in self.heard.values():
             for step in post.steps:
                 by_name[step.name].append(step.arrival)
-        return [Comparison(step.arrival, by_name[step.name]) for step in own if step.name in by_name]
+        return [Standing(step.arrival, by_name[step.name]) for step in own if step.name in by_name]
 
     def _exchange(self, post: Post) -> None:
         try:

@@ -43,7 +43,7 @@ class Arrival(NamedTuple):
     forward: float
 
 
-class Comparison(NamedTuple):
+class Standing(NamedTuple):
     """This rank and the others at the same point of the same step. With a fixed deadline there are none."""
 
     own: Arrival
