@@ -36,7 +36,8 @@ def test_a_grid_runs_in_parallel_and_skips_what_has_finished(uep_command, events
     results = list(csv.DictReader(Path("out/results.csv").read_text().splitlines()))
     assert float(results[2]["simulated_time"]) == 20 * 5 * 1
     stamps = [path.stat().st_mtime_ns for path in summaries.values()]
-    assert uep_command(SHORT, axes, "--jobs 1") == printed
+    again = uep_command(SHORT, axes, "--jobs 1")
+    assert again.replace("6 of the 6 runs had finished already, and are reused.\n", "") == printed != again
     assert stamps == [path.stat().st_mtime_ns for path in summaries.values()]
     assert "max_steps was None" in uep_command(SHORT, axes, "--max-steps 9", status=1)
 

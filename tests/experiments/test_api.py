@@ -1,5 +1,6 @@
 """Experiments from Python."""
 
+import json
 import math
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import pytest
 import torch
 
 import uep_torch as uep
-from uep_torch.experiments import report, settings_file
+from uep_torch.experiments import report, settings_file, user_code
+from uep_torch.experiments.sweeps import pictures, tables
 
 SHORT = {"offline": True, "max_steps": 4}
 NOTEBOOK = """
@@ -122,3 +124,58 @@ def test_twelve_contenders_have_styles_of_their_own_and_leave_the_axes_their_siz
         report.with_legend(figure).draw_without_rendering()
         heights.append(axes.bbox.height)
     assert heights[1] == pytest.approx(heights[0], rel=0.05)
+
+
+def test_load_gives_the_latest_comparison_and_refuses_to_mix_what_differs(capsys):
+    uep.compare(schemes=["now"], seeds=[0], validation=64, out="o", **SHORT)
+    uep.compare(schemes=["ew"], seeds=[0, 1], out="o", **SHORT)
+    assert uep.load("o").runs["scheme"].tolist() == ["ew", "ew"] and "1 other runs" in capsys.readouterr().out
+    Path("o/results.csv").unlink()
+    with pytest.raises(ValueError, match="differ in validation"):
+        uep.load("o")
+    first, second = sorted(Path("o").glob("ew*/seed*"))
+    for folder, checksum in ((first, "a"), (second, "b")):
+        summary = {**uep.load(folder).summary, "code": {"helper": ["helper.py", checksum]}}
+        (folder / "summary.json").write_text(json.dumps(summary))
+    with pytest.raises(ValueError, match="differ in the code of helper"):
+        uep.load(first.parent)
+    (first / "metrics.csv").write_text("".join((first / "metrics.csv").read_text().splitlines(True)[:3]))
+    with pytest.raises(ValueError, match="lacks steps"):
+        uep.load(first)
+
+
+def test_a_target_that_the_runs_did_not_watch_for_is_not_said_to_be_missed():
+    race = uep.compare(schemes=["uncoded"], seeds=[0], targets=[0.01], offline=True, max_steps=40)
+    assert "| 0 of 1 seen" in repr(uep.load(race.folder, [0.99]))
+    assert "| ≥ " in repr(
+        uep.compare(schemes=["uncoded"], seeds=[0], targets=[0.99], offline=True, max_steps=40)
+    )
+
+
+def test_seeds_that_were_evaluated_at_other_steps_keep_their_curve():
+    logs = [
+        [
+            {
+                "step": n,
+                "simulated_time": n + 1,
+                "train_accuracy": 0,
+                **({"test_accuracy": n / 10} if n in at else {}),
+            }
+            for n in range(10)
+        ]
+        for at in ((1, 4, 9), (2, 7, 9))
+    ]
+    figure = pictures.plot(
+        [pictures.Line("a", "ew", True, logs, [])], tables.Measure("test", "accuracy", ()), "", "", None
+    )
+    assert figure.axes[1].lines[0].get_ydata().tolist() == pytest.approx([0.2, 0.4, 0.7, 0.9])
+
+
+def test_a_module_that_only_the_runs_import_is_found_after_the_project_moves(monkeypatch):
+    Path("moved/package").mkdir(parents=True)
+    (file := Path("moved/package/gain.py")).write_text("G = 1")
+    saved = {"package.gain": ["gone/package/gain.py", user_code.checksum(b"G = 1")]}
+    monkeypatch.syspath_prepend("moved")
+    assert user_code.changed(saved, in_this_process=False) is None
+    file.write_text("G = 0")
+    assert user_code.changed(saved, in_this_process=False) == "gain.py"

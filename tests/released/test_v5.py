@@ -110,7 +110,7 @@ def test_a_killed_run_keeps_its_default_deadline_and_the_unit_of_its_times(runs,
 def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
     before, printed = files_of_runs("runs/compare"), uep_command(COMPARED)
     assert files_of_runs("runs/compare") == before
-    assert_same_table(printed, Path("compared.txt").read_text().replace("not reached", "≥ 120 (0 of 1)"))
+    assert_same_table(printed, Path("compared.txt").read_text().replace("not reached", "0 of 1 seen"))
 
 
 def test_a_study_is_read_and_not_run_again(runs, uep_command):

@@ -74,8 +74,10 @@ def _search(folder: Path) -> None:
 
 
 def _explained(error: Exception, path: Path) -> str:
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).stem == path.stem]
-    where = f" (line {frames[-1].lineno})" if frames else ""
+    own = {Path(file).stem for file, _ in user_code.loaded.values()} | {path.stem}
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).stem in own]
+    name = Path(frames[-1].filename) if frames else path
+    where = f" ({f'{name.name}, ' * (name.stem != path.stem)}line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}; correct the plugin, or its name"
 
 

@@ -7,7 +7,7 @@ import functools
 import sysconfig
 import zlib
 from collections.abc import Mapping, Sequence
-from importlib.machinery import SourceFileLoader
+from importlib.machinery import PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +57,19 @@ def changed(saved: Code, *, in_this_process: bool) -> str | None:
         in_this_process: Go by what this process has loaded. A fresh one would load what is on disk.
     """
     for name, (path, then) in saved.items():
-        path, now = loaded.get(name, (path, None))  # the project may have moved
+        path, now = loaded.get(name) or (_file_of(name) or path, None)  # the project may have moved
         if not (now and in_this_process) and Path(path).is_file():
             now = checksum(Path(path).read_bytes())
         if now not in (None, then):
             return Path(path).name
     return None
+
+
+def _file_of(module: str) -> str | None:
+    """Where an import would find a module now. Nothing is run."""
+    spec, places = None, None
+    for name in module.split("."):
+        if (spec := PathFinder.find_spec(name, places)) is None:
+            return None
+        places = list(spec.submodule_search_locations or ())
+    return spec.origin if spec else None

@@ -71,9 +71,21 @@ def _of_data(dataset: str) -> str:
 
 
 def _evaluated_alike(by_seed: Sequence[list[Row]], column: str) -> list[list[Row]]:
-    """The rows of the steps at which every seed that ran that far was evaluated."""
-    skipped = {row["step"] for rows in by_seed for row in rows if column not in row}
-    return [[row for row in rows if row["step"] not in skipped] for rows in by_seed]
+    """The rows of the steps at which any seed was evaluated. The others are interpolated there."""
+    own = [
+        np.array([(row["step"], row[column]) for row in rows if column in row]).reshape(-1, 2).T
+        for rows in by_seed
+    ]
+    first = max((steps[0] for steps, _ in own if len(steps)), default=0)
+    shown = {step for steps, _ in own for step in steps.tolist() if step >= first}
+    return [
+        [
+            {**row, column: float(np.interp(row["step"], steps, values))}
+            for row in rows
+            if row["step"] in shown and row["step"] <= steps.max(initial=-1)
+        ]
+        for rows, (steps, values) in zip(by_seed, own, strict=True)
+    ]
 
 
 def labels_of(cells: Sequence[Cell]) -> tuple[list[str], str]:

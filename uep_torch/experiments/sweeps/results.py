@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import csv
-import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -54,10 +53,11 @@ class Run:
         given = {name: tuple(each) if isinstance(each, list) else each for name, each in self._saved.items()}
         usual = settings_file.saved_values(Settings.of())
         self.settings: dict[str, Any] = {name: given.get(name, value) for name, value in usual.items()}
-
-    @functools.cached_property
-    def _rows(self) -> list[dict[str, float]]:
-        return self._files.read_rows()
+        self._rows = self._files.read_rows()
+        if not self._rows or self._rows[-1]["step"] + 1 < self.summary["steps"]:
+            raise UserError(
+                f"{self._files.metrics} lacks steps of its run; restore it, or delete that folder"
+            )
 
     @property
     def metrics(self) -> pd.DataFrame:
@@ -168,38 +168,61 @@ def _with_settings(record: Record, run: Run, *without: str) -> Record:
 
 
 def read(path: Path, targets: Sequence[float] | None) -> Comparison:
-    """A contender is a folder of `seedN` folders, or a run by itself. The latest comparison's come first."""
-    listed, earlier_targets = _listed_in(path / "results.csv")
-    found: dict[str, list[Run]] = {name: [] for name in listed}
-    for run in (Run(each.parent) for each in sorted(path.rglob("summary.json"))):
-        own = run.folder.parent if run.folder.name.startswith("seed") and run.folder != path else run.folder
-        found.setdefault(own.relative_to(path).as_posix() if own != path else path.name, []).append(run)
-    contenders = [
-        Entrant(listed.get(name, {}).get("run", name), runs, "", listed.get(name, {}).get("choice", ""))
-        for name, runs in found.items()
-        if runs
-    ]
-    if not (runs := [run for each in contenders for run in each.runs]):
-        raise UserError(f"{path} holds no finished run; give the --out of a comparison, or a run's folder")
-    if len({"test_accuracy" in run.summary for run in runs}) > 1:
-        raise UserError(
-            f"{path} holds runs of tasks with an accuracy and without; give the folder of one task"
+    """The folder's latest comparison, or else all its runs. A folder of `seedN` folders is one contender."""
+    every, (listed, earlier_targets) = (
+        [each.parent for each in sorted(path.rglob("summary.json"))],
+        _listed_in(path),
+    )
+    listed = listed if set(every).issuperset(listed) else {}
+    found: dict[Path, list[Run]] = {}
+    for folder in listed or every:
+        is_seed = folder.name.startswith("seed") and folder != path
+        found.setdefault(folder.parent if is_seed else folder, []).append(Run(folder))
+    contenders = []
+    for own, runs in found.items():
+        row, name = (
+            listed.get(runs[0].folder, {}),
+            own.relative_to(path).as_posix() if own != path else path.name,
         )
+        contenders.append(Entrant(row.get("run", name), runs, "", row.get("choice", "")))
+    _require_comparable(path, runs := [run for each in contenders for run in each.runs])
+    if len(runs) < len(every):
+        print(f"This is the latest comparison in {path}. It leaves out {len(every) - len(runs)} other runs.")
     why_no_times = clocks.why_no_times({each.title: _clock_of(each.runs[0]._saved) for each in contenders})
     validation, has_labels = [run.settings["validation"] for run in runs], "test_accuracy" in runs[0].summary
     measure = Measure.of(validation, has_labels, targets or earlier_targets, not why_no_times)
     return Comparison(path, contenders, measure, why_no_times)
 
 
-def _listed_in(results: Path) -> tuple[dict[str, dict[str, str]], list[float]]:
-    """A row of a comparison's `results.csv` for each folder, and its targets. A user may have edited it."""
-    with contextlib.suppress(OSError, ValueError, TypeError, KeyError, csv.Error):
-        rows = [*csv.DictReader(results.read_text(encoding="utf-8-sig").splitlines(keepends=True))]
-        times = (
-            [name for name in rows[0] if name.startswith("time_to_") and "_is_" not in name] if rows else []
-        )
-        listed = {from_cell(row["folder"]): {name: from_cell(row[name]) for name in row} for row in rows}
-        return listed, [float(name.removeprefix("time_to_")) for name in times]
+def _require_comparable(path: Path, runs: Sequence[Run]) -> None:
+    if not runs:
+        raise UserError(f"{path} holds no finished run; give the --out of a comparison, or a run's folder")
+    seen: dict[str, tuple[Any, Run]] = {}
+    for run in runs:
+        facts = {name: run.settings[name] for name in ("task", "validation")}
+        facts |= {name: run.summary[name] for name in ("dataset", "data") if name in run.summary}
+        facts |= {
+            f"the code of {name}": checksum for name, (_, checksum) in run.summary.get("code", {}).items()
+        }
+        for name, value in facts.items():
+            if (first := seen.setdefault(name, (value, run)))[0] != value:
+                raise UserError(
+                    f"{first[1].folder} and {run.folder} differ in {name}, so they cannot share a table; "
+                    "give a folder further down, or move one away"
+                )
+
+
+def _listed_in(path: Path) -> tuple[dict[Path, dict[str, str]], list[float]]:
+    """Each run's row in a comparison's `results.csv`, and its targets. A user may have edited that file."""
+    with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError, csv.Error):
+        lines = (path / "results.csv").read_text(encoding="utf-8-sig").splitlines(keepends=True)
+        rows = [{name: from_cell(cell) for name, cell in row.items()} for row in csv.DictReader(lines)]
+        times = [
+            name.removeprefix("time_to_")
+            for name in rows[0]
+            if name.startswith("time_to_") and "_is_" not in name
+        ]
+        return {path / row["folder"] / f"seed{row['seed']}": row for row in rows}, [*map(float, times)]
     return {}, []
 
 

@@ -30,6 +30,8 @@ def unfinished(runs: Sequence[Settings]) -> list[Settings]:
             found.append(run)
     for reason in dict.fromkeys(unchecked.values()):
         print(f"No earlier run is reused, since {reason}. They are kept in folders that end in -earlier.")
+    if len(found) < len(runs):
+        print(f"{len(runs) - len(found)} of the {len(runs)} runs had finished already, and are reused.")
     for run in unchecked:
         _set_aside(folders[run], run)
     return found
@@ -41,8 +43,8 @@ def require_recorded(inputs: Iterable[Inputs]) -> None:
         if (folder := RunFolder.of(each.settings)).made_from() and each.is_older_plugins_run(folder):
             raise UserError(
                 f"{folder.path} was made by a release that did not record all of a plugin's code and data, "
-                "so it may be out of date. If you know that it is not, go on with it by uep train --resume "
-                "--run-dir, or read its folder with uep report. Otherwise use another --out"
+                "so it may be out of date. If you know that it is not, go on with it by uep train TASK "
+                "--resume --run-dir, or read its folder with uep report. Otherwise use another --out"
             )
 
 

@@ -26,6 +26,7 @@ _NOTES = {
     "| ratio at ": "A ratio is to the first contender with workers, paired by seed, with its 95 % interval.",
     "| ≥ ": "≥ marks a lower bound: a seed that missed the target counts with its whole time.",
     "| ≤ ": "≤ marks runs that were evaluated too rarely for this target. For true times, run them anew.",
+    " seen ": '"seen" marks runs that were evaluated too rarely to tell whether they reached this target.',
     " (at an edge)": "A choice at an edge of its values may have a better one beyond it.",
 }
 
@@ -75,7 +76,9 @@ def record(
     race = Race(measure.column, measure.targets, rows if is_timed else ())
     for target in measure.targets:
         found[f"time_to_{target:g}"] = race.times.get(target)
-        found[f"time_to_{target:g}_is_coarse"] = target in race.coarse
+        found[f"time_to_{target:g}_is_coarse"] = target in (
+            race.coarse if target in race.times else race.unwatched
+        )
     return found
 
 
@@ -153,7 +156,7 @@ def _line(summary: Record, measure: Measure, *, ratios: Sequence[float]) -> Reco
         )
         is_bound, is_coarse = summary[f"{name}_is_lower_bound"], summary[f"{name}_is_coarse"]
         if mean is None or (is_bound and is_coarse):
-            return count
+            return count + " seen" * is_coarse
         shown = spread(name, ",.0f" if mean >= 100 else ".2f")
         return f"≥ {shown} ({count})" if is_bound else "≤ " * is_coarse + shown
 

@@ -28,6 +28,7 @@ class Race:
     Attributes:
         times: For each target that is reached, the simulated time of the first evaluation that did.
         coarse: The targets whose evaluation came more than a usual gap after the one before.
+        unwatched: Those that were still ahead when an evaluation was due, and was not made.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Race:
         self.times, self.coarse = dict[float, float](), set[float]()
         #: The steps since the clock started, and the recent evaluations, as steps and signed values.
         self._steps, self._recent = 0, collections.deque[tuple[int, float]]()
+        self.unwatched = set[float]()
         self._is_near = self._batch_was_there = False
         for row in rows:
             self.add(row)
@@ -58,6 +60,8 @@ class Race:
         )
 
     def add(self, row: Row) -> None:
+        if self.is_due and self._column not in row:
+            self.unwatched.update(self._ahead)
         self._steps += row[self._clock] > 0  # none passes in a warm-up
         self.is_over = self._limit is not None and row[self._clock] > self._limit
         of_batch = row.get(f"train_{self._column.partition('_')[2]}", math.nan)  # a rough value, for free

@@ -102,7 +102,8 @@ class Inputs:
                 continue
             if name == "data" and UNCHECKED not in (then, now):
                 raise UserError(
-                    f"the task's data has changed since {path} was made; restore it, or use another folder"
+                    f"the task's data has changed since {path} was made; restore it, or delete that "
+                    "task's runs, or use another folder"
                 )
             if name != "data":
                 raise UserError(
