@@ -64,6 +64,9 @@ def add_to(commands: Any) -> None:
     parser.add_argument(
         "--against", metavar="SETTING", help="also draw the final accuracy against this swept number"
     )
+    parser.add_argument(
+        "--cluster", metavar="ADDRESS", help="spread the runs over the workers of this Dask scheduler"
+    )
     add_plugin(parser)
     add_output(parser, "runs/compare")
     add_settings(parser, "mnist", without=(*PLURALS, "run_dir", "resume"), several=FIELDS.keys() - NOT_SWEPT)
@@ -88,6 +91,7 @@ def run(arguments: argparse.Namespace) -> None:
             tune=arguments.tune,
             baselines=arguments.baselines,
             against=against,
+            cluster=arguments.cluster,
         )
     )
     print(f"\nplot    {nearby(output.picture('compare'))}\ntable   {nearby(output.table('results'))}")

@@ -60,6 +60,7 @@ def compare(
     targets: Sequence[float] | None = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
+    cluster: Any = None,
     baselines: bool = False,
     **settings: Any,
 ) -> Comparison:
@@ -75,6 +76,8 @@ def compare(
         targets: The accuracies whose times are reported, or the losses if the task has no accuracy.
         out: The folder. Calling again with it resumes. By default it is a new one under `runs`.
         jobs: The runs at once. By default it is the number of cores, up to 8.
+        cluster: A Dask scheduler's address or a `Client`, whose workers do the runs in place of `jobs`. They
+            need this package, and must see `out`, the data and the plugins.
         baselines: Add the ways to get exact gradients from workers.
         settings: The command's settings, with `schemes` and `seeds`. An entry of `schemes` is text as on the
             command line, or a mapping with `"scheme"` and settings of its own, which may be lists too.
@@ -105,7 +108,13 @@ def compare(
         output = Output(Path(out).expanduser() if out else next(new))
         tune = [tune] if isinstance(tune, str) else tune
         return comparing.compare(
-            swept, output, _targets(targets), jobs or usual_jobs(), tune=tune, baselines=baselines
+            swept,
+            output,
+            _targets(targets),
+            jobs or usual_jobs(),
+            tune=tune,
+            baselines=baselines,
+            cluster=cluster,
         )
 
 

@@ -15,10 +15,11 @@ from ..training.inputs import Inputs
 from ..training.pitfalls import require_scheme_is_used
 from ..training.run_folder import RunFolder
 from ..training.trainer import Trainer
-from . import clocks, combinations, grid, means, pictures, reusing, tables, tuning
+from . import clocks, combinations, grid, means, pictures, reusing, spreading, tables, tuning
 from .axes import DEFAULT_AXES, PLURALS
 from .entries import NOT_SWEPT
 from .parallel import placed, run_all
+from .processes import Jobs
 from .results import Comparison, Entrant, Run
 
 
@@ -26,11 +27,12 @@ def compare(
     given: Mapping[str, list[Any]],
     output: Output,
     targets: Sequence[float] | None,
-    jobs: int,
+    jobs: Jobs,
     *,
     tune: Sequence[str] = (),
     baselines: bool = False,
     against: str | None = None,
+    cluster: Any = None,
 ) -> Comparison:
     """Tune, finish every run, and write the CSV files and the pictures.
 
@@ -38,7 +40,14 @@ def compare(
         given: The values of each setting, and of the task.
         targets: The accuracies to reach, or the losses if there are no class labels.
         against: The swept number against which the final result is drawn too.
+        cluster: A Dask scheduler's address or client, whose workers then do the runs.
     """
+    if cluster is not None:
+        paths = [given[name][0] for name in ("data_dir", "warm_start") if name in given]
+        with spreading.connected(
+            cluster, output.folder, [each for each in paths if Path(each).exists()]
+        ) as workers:
+            return compare(given, output, targets, workers, tune=tune, baselines=baselines, against=against)
     axes = {**DEFAULT_AXES, **given}
     values = {name: axes.pop(name)[0] for name in NOT_SWEPT if name in axes}
     axes = {

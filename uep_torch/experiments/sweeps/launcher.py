@@ -61,13 +61,15 @@ def _in_a_fork(job: bytes, jobs: BinaryIO, outcomes: BinaryIO) -> bytes:
 
 def _outcome(job: bytes) -> bytes:
     """Run a job as the command's process would. Returns its pickled result, exception and warnings."""
-    folder, environment, sys.path[:], names, registered, call = pickle.loads(job)
+    folder, own, names, registered, call = pickle.loads(job)
     result, error = None, None
     with warnings.catch_warnings(record=True) as warned:
         try:
             os.chdir(folder)
-            os.environ.clear()
-            os.environ.update(environment)
+            if own:
+                environment, sys.path[:] = own
+                os.environ.clear()
+                os.environ.update(environment)
             user_code.watch_imports()
             plugins.load(names)
             for (kind, name), each in pickle.loads(registered).items():

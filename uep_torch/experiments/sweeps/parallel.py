@@ -5,18 +5,20 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
 from ...latency import times_file
 from ...latency.specs import source_of
 from .. import data
+from ..data.base import SAMPLE
+from ..errors import UserError
 from ..settings import Settings
 from ..training.loop import train
 from ..training.run_folder import RunFolder
 from . import reusing
-from .processes import in_fresh_processes
+from .processes import Jobs, in_fresh_processes
 from .watching import Epochs, showing
 
 Result = TypeVar("Result")
@@ -32,31 +34,55 @@ def run_one(settings: Settings) -> dict[str, Any]:
     return train(settings, RunFolder.of(settings))
 
 
-def run_all(runs: Sequence[Settings], jobs: int, title: str, targets: Sequence[float] = ()) -> None:
+def run_all(runs: Sequence[Settings], jobs: Jobs, title: str, targets: Sequence[float] = ()) -> None:
     """Finish every placed run. Conflicts with existing folders are refused before any starts.
 
     Args:
         targets: Until a run has reached these accuracies or losses, it is evaluated often.
     """
     waiting = reusing.unfinished(unique := list(dict.fromkeys(runs)))
-    calls = []
-    for run in waiting:
-        times = {key: found for key, found in times_file.known.items() if key[1] == source_of(run.latency)}
-        dataset = data.load(run.task, run.data_dir, run.offline)
-        calls.append(functools.partial(_run, run, dataset, times, targets))
+    calls = [functools.partial(_run, run, Read.of(run, jobs), targets) for run in waiting]
     each(calls, jobs, title, done=len(unique) - len(waiting), status=Epochs(waiting))
     reusing.require_one_code(unique)
 
 
-def _run(settings: Settings, dataset: data.Dataset, times: dict[Any, Any], targets: Sequence[float]) -> None:
-    """The command has read the data and any file of times, once for all its runs."""
-    times_file.known.update(times)
-    train(settings, RunFolder.of(settings), dataset=dataset, targets=targets)
+class Read(NamedTuple):
+    """The data and any file of times, which the command has read once for all its runs.
+
+    Attributes:
+        dataset: For other machines, only the name of the paper's data, which is too large to send.
+    """
+
+    dataset: data.Dataset | str
+    times: dict[Any, Any]
+
+    @classmethod
+    def of(cls, run: Settings, jobs: Jobs) -> Read:
+        times = {key: found for key, found in times_file.known.items() if key[1] == source_of(run.latency)}
+        dataset = data.load(run.task, run.data_dir, run.offline)
+        return cls(dataset if dataset.anew or isinstance(jobs, int) else dataset.name, times)
+
+    def opened(self, run: Settings) -> data.Dataset:
+        """The data, in the run's own process."""
+        times_file.known.update(self.times)
+        if not isinstance(self.dataset, str):
+            return self.dataset
+        if (
+            found := data.load(run.task, run.data_dir, run.offline or self.dataset == SAMPLE)
+        ).name != self.dataset:
+            raise UserError(
+                f"a worker has found {found.name}, and not {self.dataset}; give a --data-dir that all see"
+            )
+        return found
+
+
+def _run(settings: Settings, read: Read, targets: Sequence[float]) -> None:
+    train(settings, RunFolder.of(settings), dataset=read.opened(settings), targets=targets)
 
 
 def each(
     calls: Sequence[Callable[[], Result]],
-    jobs: int,
+    jobs: Jobs,
     title: str,
     *,
     done: int = 0,

@@ -15,9 +15,9 @@ import queue
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import cloudpickle
 
@@ -42,6 +42,7 @@ class Launcher:
     """This process's end of a launcher, which runs one job at a time."""
 
     def __init__(self) -> None:
+        self._is_stopped = False
         self._start()
 
     def _start(self) -> None:
@@ -50,7 +51,7 @@ class Launcher:
 
     def run(self, imports: list[str], job: bytes) -> bytes:
         """The pickled outcome of a job, or nothing if its process died. `imports` come before the fork."""
-        if self._process.poll() is not None:
+        if self._process.poll() is not None and not self._is_stopped:
             self._start()
         try:
             pickle.dump((imports, job), self._process.stdin)
@@ -64,6 +65,7 @@ class Launcher:
 
     def stop(self) -> None:
         """End it, with any job. That is safe, because a run can resume after a kill at any moment."""
+        self._is_stopped = True
         self._process.terminate()
         self._process.wait()
         for pipe in (self._process.stdin, self._process.stdout):
@@ -77,41 +79,69 @@ def _stop_the_kept_ones() -> None:
         launcher.stop()
 
 
+class Elsewhere(Protocol):
+    """Other machines, which have launchers of their own."""
+
+    def outcomes(self, imports: list[str], jobs: Sequence[bytes]) -> Iterator[tuple[int, bytes]]: ...
+
+
+#: The runs at once on this machine, or else where they go.
+Jobs = int | Elsewhere
+
+
 def in_fresh_processes(
-    calls: Sequence[Callable[[], Result]], at_once: int, after_each: Callable[[], object]
+    calls: Sequence[Callable[[], Result]], jobs: Jobs, after_each: Callable[[], object]
 ) -> list[Result]:
     """The result of each call. The first failure stops them all, and is raised here, as warnings are."""
     if not calls:
         return []
-    surroundings = (str(Path.cwd()), dict(os.environ), sys.path, list(plugins.loaded))
-    registered, idle = _pickled(plugins.registered_elsewhere()), queue.SimpleQueue[Launcher]()
+    own = (dict(os.environ), sys.path) if isinstance(jobs, int) else None  # other machines keep theirs
+    surroundings = (str(Path.cwd()), own, list(plugins.loaded), _pickled(plugins.registered_elsewhere()))
     # torch's optimizers import Dynamo, which takes seconds. The paper's tasks need none.
     imports = ["uep_torch.experiments.training.loop", *[DYNAMO] * bool(plugins.loaded or OWN_TASKS)]
-    kept = _kept.setdefault(os.getpid(), [])
+
+    def job(call: Callable[[], Result]) -> bytes:
+        return pickle.dumps((*surroundings, _pickled(call)))
+
+    ending: Any = (
+        _here(imports, calls, job, jobs)
+        if isinstance(jobs, int)
+        else jobs.outcomes(imports, [*map(job, calls)])
+    )
+    results, said = {}, set[Any]()
+    with contextlib.closing(ending):
+        for at, outcome in ending:
+            results[at] = _result(outcome, said)
+            after_each()
+    return [results[at] for at in range(len(calls))]
+
+
+def _here(
+    imports: list[str], calls: Sequence[Any], job: Callable[[Any], bytes], at_once: int
+) -> Iterator[tuple[int, bytes]]:
+    kept, idle = _kept.setdefault(os.getpid(), []), queue.SimpleQueue[Launcher]()
     launchers = [kept.pop() if kept else Launcher() for _ in range(min(at_once, len(calls)))]
     for launcher in launchers:
         idle.put(launcher)
 
-    def run(call: Callable[[], Result]) -> bytes:
-        job, launcher = pickle.dumps((*surroundings, registered, _pickled(call))), idle.get()
+    def run(call: Any) -> bytes:
+        pickled, launcher = job(call), idle.get()  # only now, since a job may hold a data set
         try:
-            return b"" if launcher not in launchers else launcher.run(imports, job)
+            return b"" if launcher not in launchers else launcher.run(imports, pickled)
         finally:
             idle.put(launcher)
 
     with concurrent.futures.ThreadPoolExecutor(len(launchers)) as pool:
         try:
-            futures, results, said = [pool.submit(run, call) for call in calls], {}, set[Any]()
+            futures = {pool.submit(run, call): at for at, call in enumerate(calls)}
             for future in concurrent.futures.as_completed(futures):
-                results[future] = _result(future.result(), said)
-                after_each()
+                yield futures[future], future.result()
             kept += reversed(launchers)
             launchers.clear()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             while launchers:
                 launchers.pop().stop()
-    return [results[future] for future in futures]
 
 
 def _pickled(value: Any) -> bytes:

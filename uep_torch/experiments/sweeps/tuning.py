@@ -7,7 +7,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from tqdm import tqdm
 
 from ..._support.checks import is_number, unknown
 from ..._support.files import write_text
-from ...latency import times_file
 from ...registry import SCHEMES
 from .. import data, naming, settings_file, user_code
 from ..errors import UserError
@@ -25,7 +24,8 @@ from ..training.inputs import Inputs
 from ..training.trial import Verdict, trial
 from . import combinations
 from .entries import NOT_SWEPT
-from .processes import in_fresh_processes
+from .parallel import Read
+from .processes import Jobs, in_fresh_processes
 from .searching import MOST_MOVES, Request, Search, search
 from .tables import Measure, plain_cell
 
@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
     trials: list[Record]
 
 
-def tuned(points: Sequence[Point], names: Sequence[str], measure: Measure, out: Path, jobs: int) -> Tuning:
+def tuned(points: Sequence[Point], names: Sequence[str], measure: Measure, out: Path, jobs: Jobs) -> Tuning:
     """Choose among each contender's points, which differ only in these settings or options."""
     seeds = list(dict.fromkeys(point["seed"] for point in points))
     own_seeds = [*itertools.islice((n for n in itertools.count(_FIRST_SEED) if n not in seeds), _SEEDS)]
@@ -152,7 +152,7 @@ def _in_words(best: Settings, first: Settings, candidates: Sequence[Settings], n
 
 
 def _run(
-    searches: Sequence[Search], target: float | None, out: Path, jobs: int
+    searches: Sequence[Search], target: float | None, out: Path, jobs: Jobs
 ) -> list[tuple[Settings, list[tuple[Settings, Verdict]]]]:
     """Each search's choice and trials. They go on in step, so that the number of jobs changes nothing."""
     asking, tried = {each: next(each) for each in searches}, {each: list[Any]() for each in searches}
@@ -162,7 +162,7 @@ def _run(
             kept = {request: _Kept(request, target, out) for some in asking.values() for request in some}
             verdicts = {request: each.read() for request, each in kept.items()}
             missing = [request for request, verdict in verdicts.items() if verdict is None]
-            calls = [functools.partial(kept[each].run, dict(times_file.known)) for each in missing]
+            calls = [functools.partial(kept[each].run, Read.of(each.settings, jobs)) for each in missing]
             verdicts.update(zip(missing, in_fresh_processes(calls, jobs, bar.update), strict=True))
             for each, requests in list(asking.items()):
                 tried[each] += [(request.settings, verdicts[request]) for request in requests]
@@ -179,7 +179,7 @@ class _Kept:
 
     def __init__(self, request: Request, target: float | None, out: Path) -> None:
         inputs = Inputs.read(request.settings)
-        self._arguments = request.settings, inputs.dataset, target, request.limit
+        self._request, self._target = request, target
         self._can_be_checked = not inputs.why_unchecked(inputs.fingerprint)
         about = repr((settings_file.dumps(request.settings), target, request.limit, inputs.fingerprint))
         self._path = out / "tuning" / f"{hashlib.sha256(about.encode()).hexdigest()[:24]}.json"
@@ -196,9 +196,9 @@ class _Kept:
         except (ValueError, KeyError, TypeError):
             raise UserError(f"{self._path} is damaged; delete it, and its trial is run again") from None
 
-    def run(self, times: Mapping[Any, Any]) -> Verdict:
-        times_file.known.update(times)
-        verdict = trial(*self._arguments)
+    def run(self, read: Read) -> Verdict:
+        settings, limit = self._request
+        verdict = trial(settings, read.opened(settings), self._target, limit)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_text(
             self._path,
