@@ -126,9 +126,8 @@ class Matrices(Operands):
         for index, scale in self._pieces(pick, n, max(256, 2 * moving.CHUNK // (m + p))):
             left, right = gather(self.a, 1, index), gather(self.other, 0, index)
             if scale is not None:
-                if (
-                    left.dtype == torch.float16
-                ):  # a scaled entry could overflow, though its products would not
+                # A scaled entry could overflow float16, though its products would not.
+                if left.dtype == torch.float16:
                     left, right = left.float(), right.float()
                 if m <= p:
                     left = _scaled(left, scale, index)
@@ -163,9 +162,8 @@ class Matrices(Operands):
             ((columns, column_scale),) = self._pieces(term.columns, p, None)
             # The pieces are along the longer of the rows and the inner dimension.
             right = gather(b, 1, columns) if m >= n or columns is None else None
-            for rows, row_scale in self._pieces(
-                term.rows, m, None if right is None else max(64, moving.CHUNK // p)
-            ):
+            most_rows = None if right is None else max(64, moving.CHUNK // p)
+            for rows, row_scale in self._pieces(term.rows, m, most_rows):
                 tile = self._long_tile(rows, columns) if right is None else gather(a, 0, rows).mm(right)
                 if row_scale is not None:  # it is scaled last, for float16's range
                     tile.mul_(row_scale.unsqueeze(1))
@@ -201,9 +199,8 @@ class Matrices(Operands):
             sizes = [stop - start for start, stop in index]
         else:
             index, scale = moving.ascending(upload(index, like), scale)
-            if (most := length if most is None else most if like.is_cpu else -(-length // 3)) >= index.shape[
-                0
-            ]:
+            most = length if most is None else most if like.is_cpu else -(-length // 3)
+            if most >= index.shape[0]:
                 return [(index, scale)]
             sizes = [*map(len, parts := index.split(most))]
         return [*zip(parts, [None] * len(parts) if scale is None else scale.split(sizes), strict=True)]
