@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import io
 import math
 import statistics
@@ -33,8 +32,8 @@ def main() -> None:
     cluster = LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
         for name, where in (("one job", {"jobs": 1}), ("one worker", {"cluster": client})):
-            (timed := functools.partial(seconds, **where))(FEW)
-            pairs = [(timed(MANY), timed(FEW)) for _ in range(ROUNDS)]
+            seconds(FEW, **where)
+            pairs = [(seconds(MANY, **where), seconds(FEW, **where)) for _ in range(ROUNDS)]
             line = {"ms for each further run": name}
             for at, title in enumerate(("wall", "client and scheduler")):
                 each = [1e3 * (many[at] - few[at]) / (MANY - FEW) for many, few in pairs]
