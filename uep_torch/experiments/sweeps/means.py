@@ -14,6 +14,16 @@ from .results import Entrant
 
 FOLDER = "means"
 _TAGS = {"train_accuracy": "accuracy/train", "train_loss": "loss/train", "recovered": "recovered/all"}
+_NEEDED = (
+    *_TAGS,
+    "step",
+    "epoch",
+    "simulated_time",
+    "test_accuracy",
+    "test_loss",
+    "validation_accuracy",
+    "validation_loss",
+)
 
 
 def write(out: Path, contenders: Sequence[Entrant]) -> None:
@@ -24,11 +34,12 @@ def write(out: Path, contenders: Sequence[Entrant]) -> None:
             earlier.parent.rmdir()
     for contender in contenders:
         logs = [run._rows for run in contender.runs if run.summary["status"] != Status.DIVERGED]
+        names = [name for name in _NEEDED if any(name in row for rows in logs[:1] for row in rows)]
         rows = [
             {
                 name: sum(row[name] / len(some) for row in some)
-                for name in some[0]
-                if all(name in row for row in some)
+                for name in names
+                if name in some[0] and all(name in row for row in some)
             }
             for some in zip(*logs, strict=False)
         ]
