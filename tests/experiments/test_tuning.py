@@ -49,9 +49,9 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-def driven(candidates, cost, climbs=True):
+def driven(candidates, cost, climbs=True, rates=()):
     """What the search chooses, and what it asked for, if a trial's cost is `cost(settings)`."""
-    asked, search = [], searching.search(candidates, [7, 8, 9], climbs=climbs)
+    asked, search = [], searching.search(candidates, [7, 8, 9], [candidates[0].lr, *rates] * climbs)
     try:
         requests = next(search)
         while True:
@@ -90,6 +90,13 @@ def test_the_rate_falls_while_all_diverge_and_moves_at_most_eight_times():
     assert driven([Settings.of(lr=1)], lambda run: 1000 / run.lr)[0].lr == 256
 
 
+def test_the_search_climbs_from_the_best_rate_that_is_given():
+    assert (
+        driven([Settings.of(lr=1e-9)], lambda run: 1 + abs(math.log2(run.lr / 0.8)), rates=[0.1, 9])[0].lr
+        == 0.8
+    )
+
+
 def test_it_finds_a_known_rate_and_quorum_and_only_the_final_runs_see_the_test_set(uep_command):
     Path("line.py").write_text(PLUGIN)
     # One example's loss is the batch's, so one reply of `importance` is as good as any number, and soonest.
@@ -101,6 +108,7 @@ def test_it_finds_a_known_rate_and_quorum_and_only_the_final_runs_see_the_test_s
         ("1", "1"),
         ("1", ""),
     }
+    assert all(row["cost"] == row["steps"] for row in trials if row["scheme"] == "exact" and row["cost"])
     final = uep.load("runs/compare").runs
     assert len(Path("tested").read_text()) == final["steps"].sum() and not final["validation"].any()
     assert "| lr 1, quorum 1 (at an edge) " in uep_command("report runs/compare")
@@ -137,7 +145,12 @@ def test_a_sweep_that_is_not_tuned_is_tuned_apart_and_an_option_can_be_tuned(uep
 
 @pytest.mark.parametrize(
     ("flags", "words"),
-    [("--tune quorum", "give it several"), ("--tune qourum", "quorum"), ("--tune seed", "unknown")],
+    [
+        ("--tune quorum", "give it several"),
+        ("--tune qourum", "quorum"),
+        ("--tune seed", "unknown"),
+        ("--schemes uncoded --level product step --tune level", "Give one --level"),
+    ],
 )
 def test_what_cannot_be_tuned_is_refused(uep_command, flags, words):
     assert words in uep_command("compare --offline", flags, status=1)

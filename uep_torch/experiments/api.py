@@ -73,7 +73,8 @@ def compare(
         task: As in `train`.
         tune: Settings or options that are chosen for each contender, and not reported one by one. `"lr"`
             needs only a first value.
-        targets: The accuracies whose times are reported, or the losses if the task has no accuracy.
+        targets: The accuracies whose times are reported, or the losses if the task has no accuracy. By
+            default they are 0.8 and 0.9, or for a loss none.
         out: The folder. Calling again with it resumes. By default it is a new one under `runs`.
         jobs: The runs at once. By default it is the number of cores, up to 8.
         cluster: A Dask scheduler's address or a `Client`, whose workers do the runs in place of `jobs`. They

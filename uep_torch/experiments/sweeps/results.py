@@ -190,7 +190,9 @@ def read(path: Path, targets: Sequence[float] | None) -> Comparison:
         print(f"This is the latest comparison in {path}. It leaves out {len(every) - len(runs)} other runs.")
     why_no_times = clocks.why_no_times({each.title: _clock_of(each.runs[0]._saved) for each in contenders})
     validation, has_labels = [run.settings["validation"] for run in runs], "test_accuracy" in runs[0].summary
-    measure = Measure.of(validation, has_labels, targets or earlier_targets, not why_no_times)
+    measure = Measure.of(
+        validation, has_labels, (earlier_targets or None) if targets is None else targets, not why_no_times
+    )
     return Comparison(path, contenders, measure, why_no_times)
 
 

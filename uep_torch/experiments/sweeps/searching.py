@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..settings import Settings
 from ..training.trial import Verdict
 
-MOST_MOVES = 8
+_MOST_MOVES = 8
 #: This many of the best on the first seed are tried on the others, if they took at most this times the best.
 _FINALISTS, _SLACK = 3, 1.5
 
@@ -25,11 +25,11 @@ class Request(NamedTuple):
 Search = Generator[list[Request], list[Verdict], Settings]
 
 
-def search(candidates: Sequence[Settings], seeds: Sequence[int], *, climbs: bool) -> Search:
+def search(candidates: Sequence[Settings], seeds: Sequence[int], rates: Sequence[float]) -> Search:
     """Yields trials that can run at once, is sent their verdicts, and returns the best settings.
 
     Args:
-        climbs: Also halve and double the rate, starting from the best so far.
+        rates: If there are any, the rate is halved and doubled from the best of these, or the best so far.
     """
     tried: dict[Settings, Verdict] = {}
 
@@ -42,11 +42,12 @@ def search(candidates: Sequence[Settings], seeds: Sequence[int], *, climbs: bool
     def rank(each: Settings) -> tuple[float, ...]:
         return *tried[each].score, each.lr  # if all diverge, the lowest rate is the nearest to working
 
+    yield from attempt(*(candidates[0].replace(lr=rate) for rate in rates))
     for here in candidates:
-        if climbs and tried:
+        if rates:
             here = here.replace(lr=min(tried, key=rank).lr)
         yield from attempt(here)
-        for _ in range(MOST_MOVES * climbs):
+        for _ in range(_MOST_MOVES if rates else 0):
             yield from attempt(*(beside := [here.replace(lr=here.lr * factor) for factor in (2, 0.5)]))
             if (better := min(here, *beside, key=rank)) == here:
                 break

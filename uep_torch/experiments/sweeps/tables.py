@@ -58,7 +58,7 @@ class Measure(NamedTuple):
         if has_labels and not all(0 < target <= 1 for target in targets or ()):
             raise UserError(f"--targets must be accuracies from 0 to 1, not {targets}")
         split, what = "validation" if validation[0] else "test", "accuracy" if has_labels else "loss"
-        return cls(split, what, targets or (_TARGETS if has_labels else ()), has_times)
+        return cls(split, what, (_TARGETS if has_labels else ()) if targets is None else targets, has_times)
 
     @property
     def column(self) -> str:

@@ -15,10 +15,10 @@ from ..errors import UserError
 from ..report import Record
 from ..settings import Settings
 from ..training.trial import Verdict
-from . import combinations
+from . import clocks, combinations
 from .entries import NOT_SWEPT
 from .processes import Jobs
-from .searching import MOST_MOVES, search
+from .searching import search
 from .tables import Measure, plain_cell
 from .trials import FORMAT_VERSION, run_searches
 
@@ -41,8 +41,11 @@ def tuned(points: Sequence[Point], names: Sequence[str], measure: Measure, out: 
     """Choose among each contender's points, which differ only in these settings or options."""
     seeds = list(dict.fromkeys(point["seed"] for point in points))
     own_seeds = [*itertools.islice((n for n in itertools.count(_FIRST_SEED) if n not in seeds), _SEEDS)]
-    contenders = _candidates([each for each in points if each["seed"] == seeds[0]], names)
-    searches = [search(list(each), own_seeds, climbs="lr" in names) for each in contenders]
+    contenders, given = _candidates([each for each in points if each["seed"] == seeds[0]], names)
+    searches = [
+        search(list(each), own_seeds, rates if "lr" in names else ())
+        for each, rates in zip(contenders, given, strict=True)
+    ]
     hardest = (max if measure.what == "accuracy" else min)(measure.targets, default=None)
     found, chosen, trials = run_searches(searches, hardest, out, jobs), [], list[Record]()
     for number, (own, (best, tried)) in enumerate(zip(contenders, found, strict=True), 1):
@@ -51,7 +54,7 @@ def tuned(points: Sequence[Point], names: Sequence[str], measure: Measure, out: 
             **own[first],
             "lr": best.lr,
             "validation": 0,
-            "choice": _in_words(best, first, [*own], names),
+            "choice": _in_words(best, [*own], tried, names),
         }
         chosen += [{**point, "seed": seed} for seed in seeds]
         about = {"contender": number, "scheme": best.scheme, "label": point["label"]}
@@ -59,14 +62,23 @@ def tuned(points: Sequence[Point], names: Sequence[str], measure: Measure, out: 
     return Tuning(chosen, trials)
 
 
-def _candidates(points: Sequence[Point], names: Sequence[str]) -> list[dict[Settings, Point]]:
-    """Each contender's trials, and their points. Neither a further rate nor an ignored setting adds one."""
+def _candidates(
+    points: Sequence[Point], names: Sequence[str]
+) -> tuple[list[dict[Settings, Point]], list[list[float]]]:
+    """Each contender's trials with their points, and its rates. An ignored setting adds no trial."""
+    rates: dict[str, dict[float, None]] = {}
     groups: dict[str, dict[str, tuple[Settings, Point]]] = {}
     for point, run in zip(points, combinations.build_each(points), strict=True):
         if run:
             name = repr(naming.parts(run.replace(lr=1.0) if "lr" in names else run, names))
             groups.setdefault(_contender_of(point, names), {}).setdefault(name, (_for_trials(run), point))
-    return [dict(each.values()) for each in groups.values()]
+            rates.setdefault(_contender_of(point, names), {})[run.lr] = None
+    found = [dict(each.values()) for each in groups.values()]
+    for problem in filter(
+        None, (clocks.difference({naming.run_name(run): run for run in own}) for own in found)
+    ):
+        raise UserError(f"tuning cannot compare these trials' times, since {problem}")
+    return found, [[*each] for each in rates.values()]
 
 
 def _record(
@@ -74,6 +86,7 @@ def _record(
 ) -> dict[str, Any]:
     last = -verdict.shortfall if measure.what == "accuracy" else verdict.shortfall
     return {
+        "run": naming.run_name(run),
         **{name: plain_cell(_value(run, name)) for name in names},
         "seed": run.seed,
         "steps": verdict.steps,
@@ -125,12 +138,20 @@ def _value(run: Settings, name: str) -> Any:
     return None if name in naming.ignored(run) else getattr(run, name)
 
 
-def _in_words(best: Settings, first: Settings, candidates: Sequence[Settings], names: Sequence[str]) -> str:
+def _in_words(
+    best: Settings,
+    candidates: Sequence[Settings],
+    tried: Sequence[tuple[Settings, Verdict]],
+    names: Sequence[str],
+) -> str:
+    if all(verdict.shortfall == math.inf for _, verdict in tried):
+        return "nothing, since every trial diverged"
     words = []
     for name in names:
         value, values = _value(best, name), {_value(each, name) for each in candidates}
         if name == "lr":
-            is_at_edge = abs(math.log2(best.lr / first.lr)) >= MOST_MOVES
+            rates = [run.lr for run, _ in tried if run.replace(lr=best.lr, seed=best.seed) == best]
+            is_at_edge = value in (min(rates), max(rates))
         elif len(values) < 2:
             continue
         else:

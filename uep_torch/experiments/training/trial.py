@@ -54,5 +54,7 @@ def trial(settings: Settings, dataset: Dataset, target: float | None, limit: flo
         rows[-1].get(trainer.evaluated) or trainer.evaluate(trainer.held_out)[trainer.evaluated.split("_")[1]]
     )
     return Verdict(
-        min(race.times.values(), default=math.inf), -last if trainer.has_labels else last, progress.step
+        min(race.times.values(), default=math.inf) + (clock == "step"),
+        -last if trainer.has_labels else last,
+        progress.step,
     )
