@@ -18,11 +18,11 @@ from .coding.plan import working_dtype
 from .coding.scheme import Scheme, SchemeError
 from .config import UEPConfig, config_or_default
 from .kernels.matrices import Matrices
+from .kernels.operands import STEP
 from .kernels.precision import without_autocast
 from .product import approximate, draw_seed, on_this_rank
 from .sampling import count_kept
 
-KIND = "step"
 #: An importance counts as at least this fraction of the largest, since a loss can be exactly zero.
 _LEAST_IMPORTANCE = 1e-6
 _DEFAULT = UEPConfig()
@@ -152,7 +152,7 @@ def _coded_gradient(
         importance = importance.div(importance.amax()).nan_to_num_(1.0).clamp_(min=_LEAST_IMPORTANCE)
     with without_autocast(grad), torch.enable_grad():
         weights = approximate(
-            Weighing((ones if importance is None else importance).view(1, -1), ones, KIND), config, seed
+            Weighing((ones if importance is None else importance).view(1, -1), ones, STEP), config, seed
         )
     return ((weights * grad).to(grad.dtype),)
 

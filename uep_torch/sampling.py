@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .kernels.matrices import Matrices
 from .kernels.moving import gather
-from .kernels.operands import INPUT_GRAD, KINDS, WEIGHT_GRAD, Operands
+from .kernels.operands import INPUT_GRAD, KINDS, STEP, WEIGHT_GRAD, Operands
 from .kernels.patches import Patches
 from .kernels.ranking import norms
 from .kernels.terms import INNER, ROWS
@@ -104,7 +104,7 @@ class Sample(NamedTuple):
 
     def expand(self, result: Tensor) -> Tensor:
         """The estimate of the whole result, from that of `operands`."""
-        if self.operands.kind == "step":
+        if self.operands.kind == STEP:
             return self.spread_weights(result)
         if self.draw is not None:
             result = self.draw.restored(result)

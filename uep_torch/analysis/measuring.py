@@ -15,6 +15,7 @@ from ..coding.plan import Outcome, Plan
 from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
 from ..kernels.matrices import Matrices
+from ..kernels.operands import STEP
 from ..kernels.precision import full_precision
 from ..kernels.terms import WHOLE
 from ..product import draw_seed, prepare
@@ -82,7 +83,7 @@ def trial_losses(
         raise ValueError(f"trials must be a whole number from 1 up, not {trials!r}")
     losses = np.empty((trials, len(waits)))
     with_deadline = functools.cache(Server.with_deadline)  # each one keeps the gains that it works out
-    follows = torch.enable_grad() if operands.kind == "step" else torch.no_grad()  # see `Weighing.folded`
+    follows = torch.enable_grad() if operands.kind == STEP else torch.no_grad()  # see `Weighing.folded`
     with torch.random.fork_rng([]), follows, torch.autocast(a.device.type, enabled=False):
         dtype = torch.promote_types(
             a.dtype, torch.float64 if a.is_cpu else torch.float32

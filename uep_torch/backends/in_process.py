@@ -12,7 +12,7 @@ from ..coding.plan import Outcome, Plan
 from ..coding.scheme import Scheme
 from ..coding.server import Server
 from ..kernels.moving import move
-from ..kernels.operands import Operands
+from ..kernels.operands import STEP, Operands
 from ..kernels.precision import full_precision, without_autocast
 from .base import Backend
 
@@ -64,13 +64,13 @@ class Coded(Backend):
         if not self.decodes and "_terms" in scheme._shortcuts:
             return operands.multiply(scheme._terms(outcome, operands))
         (a, b), result = operands.matrices(), None
-        if not self.decodes and "simulate" in scheme._shortcuts and outcome.plan.kind != "step":
+        if not self.decodes and "simulate" in scheme._shortcuts and outcome.plan.kind != STEP:
             result = simulated(a, b, scheme, outcome)
         if result is None:
             with full_precision():
                 codec = Codec(a, b, scheme, outcome.plan)
                 result = codec.decode(codec.multiply(outcome.replies), outcome)
-        return operands.folded(result) if outcome.share == 1 else operands.guarded(operands.folded(result))
+        return operands.decoded(result, is_whole=outcome.share == 1)
 
 
 class Simulated(Coded):

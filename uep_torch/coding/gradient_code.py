@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._support.checks import is_count, is_out_of_memory, unknown
 from ..kernels.moving import upload
-from ..kernels.operands import Operands
+from ..kernels.operands import STEP, Operands
 from ..kernels.terms import Pick, Term, Terms
 from .decoder import ERROR_LIMIT
 from .least_squares import LeastSquares
@@ -147,7 +147,7 @@ class GradientCode(Scheme):
 
     def _solution(self, replied: Sequence[int], plan: Plan) -> Solution:
         """Only a product is decoded in the operands' precision. `coded_mean` needs none."""
-        return self._solutions(tuple(replied), _EPS64 if plan.kind == "step" else plan.eps)
+        return self._solutions(tuple(replied), _EPS64 if plan.kind == STEP else plan.eps)
 
     def _is_surely_exact(self, replied: Sequence[int]) -> bool:
         """Whether the code's construction alone shows that these replies give every weight 1."""
@@ -269,7 +269,7 @@ class GradientCode(Scheme):
         return float(received > 0)
 
     def _recovery(self, replied: list[int], plan: Plan) -> Recovery:
-        if replied and plan.kind == "step" and self._is_monotone and self._is_surely_exact(replied):
+        if replied and plan.kind == STEP and self._is_monotone and self._is_surely_exact(replied):
             return Recovery((0,), 1.0)  # no factors are needed, since nothing is decoded with them
         return Recovery((0,) if replied else (), self.share(replied, plan))
 

@@ -139,9 +139,8 @@ def save_results(
             print(f"{first.parent} held other results, which are kept as {' and '.join(kept)}.")
 
 
-def spread(values: Sequence[float], form: str) -> str:
-    """The mean, and the standard deviation if there is more than one value."""
-    mean, deviation = mean_and_deviation(values)
+def spread(mean: float, deviation: float | None, form: str) -> str:
+    """The mean, and the standard deviation if there is one."""
     return f"{mean:{form}}" if deviation is None else f"{mean:{form}} ± {deviation:{form}}"
 
 
@@ -161,7 +160,7 @@ def time_to(times: Sequence[float | None]) -> str:
     reached = [time for time in times if time is not None]
     if not reached:
         return "not reached"
-    shown = spread(reached, ",.0f" if max(reached) >= 100 else ".2f")
+    shown = spread(*mean_and_deviation(reached), ",.0f" if max(reached) >= 100 else ".2f")
     return shown if len(reached) == len(times) else f"{shown} ({len(reached)} of {len(times)})"
 
 

@@ -16,6 +16,8 @@ from .ranking import descending, norms
 from .terms import INNER, ROWS, UNRANKED, Pick, Term, Terms
 
 INPUT_GRAD, WEIGHT_GRAD = KINDS = ("input_grad", "weight_grad")
+#: The kind of `coded_mean`'s product.
+STEP = "step"
 #: In a larger gradient, `is_zero` looks at two rows first.
 _SEEN_AT_ONCE = 1 << 16
 
@@ -173,3 +175,7 @@ class Operands(ABC):
     def guarded(self, result: Tensor) -> Tensor:
         """A result that may have lost something, with any `overflow` added in place."""
         return result if (overflow := self.overflow()) is None else result.add_(overflow)
+
+    def decoded(self, product: Tensor, *, is_whole: bool) -> Tensor:
+        """The result, from what a scheme has decoded of the product of `matrices`."""
+        return self.folded(product) if is_whole else self.guarded(self.folded(product))

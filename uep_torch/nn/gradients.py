@@ -43,6 +43,9 @@ class Gradients:
         self, operation: Operation, saved: Saved, kinds: Sequence[str], draw: Tensor
     ) -> list[Tensor]:
         """One gradient for each of `kinds`, in the operands' own dtype even inside autocast."""
+        if observing.exact_blocks:
+            with without_autocast(saved.grad):
+                return operation.exact(saved, kinds)
         if not saved.grad.is_cpu or torch.is_autocast_enabled("cpu"):
             with without_autocast(saved.grad):
                 return self._compute(operation, saved, kinds, on_this_rank(draw))
@@ -50,9 +53,7 @@ class Gradients:
 
     def _compute(self, operation: Operation, saved: Saved, kinds: Sequence[str], seed: int) -> list[Tensor]:
         configs = self.configs
-        if observing.exact_blocks or (
-            self._may_be_plain and not observing.observers and all(configs[kind].is_plain for kind in kinds)
-        ):
+        if self._may_be_plain and not observing.observers and all(configs[kind].is_plain for kind in kinds):
             return operation.exact(saved, kinds)  # both at once, which a convolution does more quickly
         incoming, seed, found = Incoming(saved.grad), 2 * (seed << operation.seed_shift), []
         for kind in kinds:

@@ -127,8 +127,7 @@ class DaskBackend(Backend):
             task: torch.tensor(reply, device=operands.other.device) for task, reply in done.replies.items()
         }
         with full_precision():
-            result = operands.folded(codec.decode(replies, outcome))
-        return result if share == 1 else operands.guarded(result), outcome
+            return operands.decoded(codec.decode(replies, outcome), is_whole=share == 1), outcome
 
     def measure(
         self,

@@ -45,7 +45,7 @@ class ClassedScheme(BlockCode):
 
     def assign(self, draws: Sequence[int]) -> list[int]:
         """With queues, each machine does its most important windows first."""
-        windows = list(map(self._window_at, draws))
+        windows = super().assign(draws)
         return sorted(windows) if self._settings.has_queues else windows
 
     def replies_by_class(self, plan: BlockPlan, replies: list[int]) -> list[list[int]]:

@@ -14,7 +14,8 @@ from ...backends.in_process import simulate_outcome
 from ...coding.chances import reply_counts
 from ...coding.codec import work_of
 from ...config import UEPConfig
-from ...gradient_coding import KIND, Weighing
+from ...gradient_coding import Weighing
+from ...kernels.operands import STEP
 from ...product import prepare
 from .costs import Costs
 from .curves import Curve, as_curves
@@ -35,8 +36,8 @@ def measure_costs(config: UEPConfig, trials: int) -> Costs:
         return Costs(0, 0.0, None, None, 0.0)
     work, needed = [], []
     for seed in range(trials):
-        sample, server, plan = prepare(Weighing(*operands(config), KIND), config, seed)
-        tasks = (scheme := server.scheme)._task_work(work_of(scheme, plan.shape, KIND), plan)
+        sample, server, plan = prepare(Weighing(*operands(config), STEP), config, seed)
+        tasks = (scheme := server.scheme)._task_work(work_of(scheme, plan.shape, STEP), plan)
         work.append(np.mean(tasks) * sample.fraction / scheme._settings.blocks)
         needed.append(simulate_outcome(server, plan).needed or 0)
     return Costs(scheme.workers, float(np.mean(work)), None, None, float(np.mean(needed)))
@@ -52,7 +53,7 @@ def measure_curves(
 ) -> tuple[Curve, Curve]:
     """The weights' mean squared error against the number of replies, and against the deadline."""
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
-    losses = trial_losses(Weighing(*operands(config), KIND), config, waits, trials, after_each)
+    losses = trial_losses(Weighing(*operands(config), STEP), config, waits, trials, after_each)
     return as_curves(losses, counts, deadlines, *_closed_forms(config, counts, deadlines))
 
 

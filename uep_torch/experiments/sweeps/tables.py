@@ -142,12 +142,8 @@ def ratio_of(ratios: Sequence[float]) -> tuple[float | None, float | None, float
 
 def _line(summary: Record, measure: Measure, *, ratios: Sequence[float]) -> Record:
     def spread(name: str, form: str) -> str:
-        mean, deviation = summary[f"{name}_mean"], summary[f"{name}_std"]
-        return (
-            "-"
-            if mean is None
-            else f"{mean:{form}}" + ("" if deviation is None else f" ± {deviation:{form}}")
-        )
+        mean = summary[f"{name}_mean"]
+        return "-" if mean is None else report.spread(mean, summary[f"{name}_std"], form)
 
     def time_to(name: str) -> str:
         mean, count = (

@@ -59,8 +59,6 @@ class PacedGradients(Gradients):
         return "keep_pace"
 
     def _compute(self, operation: Operation, saved: Saved, kinds: Sequence[str], seed: int) -> list[Tensor]:
-        if observing.exact_blocks:
-            return operation.exact(saved, kinds)
         share, found = self._source.share_for_layer(), dict[str, Tensor]()
         sampled = [kind for kind in kinds if share < 1 and kind in self._sampled_kinds]
         if exact := [kind for kind in kinds if kind not in sampled]:
