@@ -24,8 +24,10 @@ from uep_torch.experiments.errors import UserError
 from uep_torch.experiments.loss.costs import measure_costs
 from uep_torch.experiments.report import Record
 from uep_torch.experiments.settings import Settings
-from uep_torch.experiments.sweeps.parallel import placed, run_one
+from uep_torch.experiments.sweeps.parallel import placed
 from uep_torch.experiments.training.cluster import local_cluster
+from uep_torch.experiments.training.loop import train
+from uep_torch.experiments.training.run_folder import RunFolder
 
 WORKERS = 15
 #: The weight gradient of MNIST's first layer.
@@ -155,8 +157,10 @@ def race(client: distributed.Client, arguments: argparse.Namespace) -> list[Reco
     for name in arguments.racers:
         fields = RACERS[name]
         with tempfile.TemporaryDirectory() as folder:
-            simulated = run_one(placed(base.replace(**fields), Path(folder, "simulated")))
-            found = run_one(placed(base.replace(**fields, **real), Path(folder, "real")))
+            simulated, found = (
+                train(run := placed(base.replace(**fields, **more), Path(folder, kind)), RunFolder.of(run))
+                for kind, more in (("simulated", {}), ("real", real))
+            )
         records.append({
             "scheme": name, "data": found["dataset"],
             "steps": found["steps"], "wall clock": f"{found['seconds']:.0f} s",

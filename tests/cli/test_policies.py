@@ -1,7 +1,6 @@
 """Policies in the commands, and those of examples/policies.py."""
 
 import csv
-import json
 import runpy
 from pathlib import Path
 
@@ -10,8 +9,6 @@ import pytest
 import torch
 
 import uep_torch as uep
-from benchmarks import policies as benchmark
-from uep_torch.experiments.settings import Settings
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "policies.py"
 SHORT = "train mnist --offline --epoch-steps 4 --eval-every 4 --tmax 1 --partition cxr"
@@ -193,18 +190,3 @@ def test_windows_follow_the_operands_on_a_trace_too(example):
     with uep.at_step(0):
         layer(torch.tensor([100.0] * 3 + [1.0] * 6)[:, None].expand(9, 4)).sum().backward()
     assert layer.policies[1].probs == pytest.approx((1, 0, 0), abs=0.01)
-
-
-def test_the_benchmark_tunes_on_held_out_images_and_reports_fresh_seeds(monkeypatch):
-    tried = []
-
-    def curve(settings, limit=None):
-        tried.append((settings.seed, settings.validation))
-        return [(100 + abs(np.log2(settings.lr / 0.8)) + abs(settings.tmax - 0.5) + settings.seed, 0.9)]
-
-    real, base = benchmark.curve, Settings.of(offline=True, eval_every=2)
-    assert [time for time, _ in real(base.replace(scheme="mds", tmax=0.1), 1.2)] == pytest.approx([1, 1.5])
-    monkeypatch.setattr(benchmark, "curve", curve)
-    found = json.loads(json.dumps(benchmark.measure(base, "work not charged", "none", 2, 500)))
-    assert [(each["tmax"], each["lr"], each["time"]) for each in found] == [(0.5, 0.8, 101), (0.5, 0.8, 102)]
-    assert set(tried[:-2]) == {(0, 500)} and tried[-2:] == [(1, 0), (2, 0)]

@@ -59,7 +59,7 @@ def test_too_few_workers_are_refused(uep_command):
 
 
 def test_the_study_takes_a_trace_with_its_overhead(uep_command):
-    flags = "--only-also --also-latency trace:times.csv --overhead 0.5 --contenders mds importance"
-    assert "work charged, overhead 0.5" in uep_command("study --quick --offline --jobs 1", flags)
-    assert column("runs/study/quick/time-to-accuracy.csv", "overhead") == ["0", "0", "0.5", "0.5"]
+    flags = "--only-also --also-latency trace:times.csv --overhead 0.5 --contenders mds"
+    assert "trace:times.csv, overhead 0.5" in uep_command("study --quick --offline --jobs 1", flags)
+    assert column("runs/study/quick/overhead.csv", "overhead") == ["0", "0.2", "0.4", "0.5", "0.85"]
     assert Path("runs/study/quick/overhead.png").exists()

@@ -1,90 +1,88 @@
+"""`uep study`, and the tuned comparisons that it shares with the benchmarks."""
+
 import csv
-import math
+import sys
 from pathlib import Path
 
 import pytest
 
-from uep_torch.experiments.settings import Settings
-from uep_torch.experiments.sweeps.parallel import placed, run_one
-from uep_torch.experiments.sweeps.study import contenders, tuning
-from uep_torch.experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Choice, Entry, Study
-from uep_torch.experiments.training.run_folder import RunFolder
+import uep_torch as uep
+from benchmarks import gradient_coding, policies
+from uep_torch.experiments import study
+from uep_torch.experiments.sweeps import axes, clocks, combinations, grid, races
 
-BASE = Settings.of(offline=True, epochs=1, epoch_steps=100, eval_every=10)
-STUDY = Study(out=Path("out"), base=BASE, validation=500, timed_steps=300)
+QUICK = "study --quick --offline --jobs 1"
 
 
-@pytest.mark.parametrize(
-    ("contender", "choice"),
-    [
-        ("wait for all", Choice()),
-        ("ew, rescaled", Choice(reply_share=0.8)),
-        ("weighted, rescaled", Choice(quorum=3)),
-        ("importance", Choice(reply_share=0.4, workers=9)),
-        ("sample with mds", Choice(encoding="factored", sample=0.125)),
-    ],
-)
-def test_a_shared_run_and_the_mean_step_time_stand_for_the_real_run(contender, choice):
-    cell = Entry(LATENCIES[1], True, contender)
-    real = placed(contenders.settings_of(STUDY, cell, choice), Path("real"))
-    shared = placed(contenders.training_of(STUDY, cell, choice), Path("shared"))
-    times = [run_one(run)["simulated_time"] for run in (real, shared)]
-    losses = [[row["train_loss"] for row in RunFolder.of(run).read_rows()] for run in (real, shared)]
-    assert losses[0] == pytest.approx(losses[1], rel=1e-5)
-    assert contenders.step_time(STUDY, cell, choice) == pytest.approx(times[0] / 100, rel=0.05)
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-@pytest.mark.parametrize(("charged", "work"), [(False, 1), (True, 8 * 9 / 64)])
-def test_a_deadline_is_the_time_by_which_its_share_replies(charged, work):
-    settings = contenders.settings_of(
-        STUDY, Entry(LATENCIES[2], charged, "importance"), Choice(reply_share=0.4)
-    )
-    assert settings.tmax == pytest.approx(work / math.sqrt(0.6) * 15 / 9)
+@pytest.mark.parametrize("overhead", [0, 0.67])
+def test_equal_work_takes_equal_time_for_a_smaller_batch_and_a_finer_grid(overhead):
+    uep.Empirical([1.0]).save("constant.csv")
+    entries = study.contenders("empirical:constant.csv", overhead)
+    common = {"latency": "empirical:constant.csv", "charge_work": True, "overhead": overhead}
+
+    def time(entry, **changes):
+        """Of five products, each of which waits for tasks of equal work."""
+        run = uep.train(**{**common, **entry, **changes}, offline=True, max_steps=1, eval_every=0)
+        return run.summary["simulated_time"]
+
+    # Padding adds up to a fifth to the smallest products.
+    assert time(entries["mds"][0]) == pytest.approx(5, rel=0.1)
+    quarter = 5 * (overhead + (1 - overhead) / 4)
+    assert time(entries["a smaller batch with mds"][2]) == pytest.approx(quarter, rel=0.15)
+    assert time(entries["mds with queues"][0], quorum=1) == pytest.approx(quarter, rel=0.15)
 
 
-def test_the_small_batch_is_exact_and_waits_for_the_first_reply():
-    cell, choice = Entry(LATENCIES[0], True, "a ninth of the batch"), Choice(1, workers=15, batch=1 / 9)
-    training = contenders.training_of(STUDY, cell, choice)
-    assert (training.scheme, training.batch_size) == ("exact", 7)
-    assert contenders.step_time(STUDY, cell, choice) == pytest.approx(
-        5 * 2 / 9 * 63 / 64, rel=0.1
-    )  # 4 errors
-
-
-@pytest.mark.parametrize(("charged", "ratio"), [(True, 3 / 16), (False, 1)])
-def test_a_sample_and_a_smaller_batch_are_charged_alike_against_the_whole_batch(charged, ratio):
-    def seconds(contender, **fields):
-        cell = Entry(LATENCIES[1], charged, contender)
-        return contenders.step_time(STUDY, cell, Choice(encoding="factored", **fields))
-
-    sampled = seconds("sample with mds", sample=3 / 16)
-    assert sampled == seconds("a smaller batch with mds", batch=3 / 16)
-    assert sampled == pytest.approx(ratio * seconds("mds"), rel=0.02)  # 64 rows are padded to 66
-
-
-@pytest.mark.parametrize("best", [0.025, 0.2, 3.2])
-def test_the_best_rate_is_never_the_largest_or_the_least_tried(best):
-    tried = []
-
-    def trial(rate):
-        tried.append(rate)
-        return [(100 + abs(math.log(rate / best)), 1.0)]
-
-    assert tuning.best_rate(0.2, trial)[0] == best and min(tried) < best < max(tried)
-
-
-def test_tuning_picks_the_soonest_and_never_looks_at_the_test_set(monkeypatch):
-    monkeypatch.setattr(tuning, "TARGETS", (0.5, 0.7))
-    cell = Entry(LATENCIES[0], True, "mds")
-    assert tuning.tune(STUDY, [cell])[cell].choice.encoding == "factored"
-    logs = [path.read_text() for path in Path("out").rglob("metrics.csv")]
-    assert len(logs) >= 3 and not any("test_accuracy" in log for log in logs)
-
-
-def test_the_command_reports_every_cell(uep_command, monkeypatch):
-    monkeypatch.delitem(CONTENDERS, "ew, rescaled")  # its chances take seconds to estimate
+def test_the_command_tunes_what_each_contender_varies_and_reports_every_cell(uep_command):
     Path("times.csv").write_text("1\n2\n")
-    assert "not reached" in uep_command("study --quick --offline --jobs 1 --also-latency empirical:times.csv")
-    rows = list(csv.DictReader(Path("runs/study/quick/time-to-accuracy.csv").read_text().splitlines()))
-    assert len(rows) == 4 * len(CONTENDERS) and {row["seed"] for row in rows} == {"1"}
-    assert {row["latency"] for row in rows} == {LATENCIES[0], "empirical:times.csv"}
+    names = "--contenders mds", Path("a smaller batch with mds"), "importance"  # a path is not split
+    assert "≥ " in uep_command(QUICK, "--also-latency empirical:times.csv", *names)
+    found = {
+        (row["workers"], row["run"]): row["choice"] for row in rows("runs/study/quick/time-to-accuracy.csv")
+    }
+    assert len(found) == 6 and "quorum" in found["exponential", "importance"]
+    assert "batch_size" in found["empirical:times.csv", "a smaller batch with mds"]
+
+
+def test_the_table_has_standard_errors_and_marks_what_is_no_mean():
+    def row(name, **fields):
+        times = {"time_to_0.9_mean": 1000, "time_to_0.9_std": 40, "time_to_0.9_is_lower_bound": False}
+        return {
+            "workers": "fast",
+            "run": name,
+            "dataset": "mnist",
+            "seeds": 4,
+            "diverged": 0,
+            **times,
+            **fields,
+        }
+
+    lost = {"diverged": 1, "time_to_0.9_mean": None, "time_to_0.9_std": None}
+    text = races.save(
+        [row("a"), row("b", **{"time_to_0.9_is_lower_bound": True}), row("c", **lost)], 0.9, Path("t.csv")
+    )
+    assert [line.split("|")[2].strip() for line in text.splitlines()[4:]] == [
+        "1,000 ± 20",
+        "≥ 1,000 ± 20",
+        "diverged",
+    ]
+
+
+@pytest.mark.parametrize("benchmark", [policies, gradient_coding])
+def test_all_of_a_benchmarks_candidates_are_valid_and_on_one_clock(benchmark, monkeypatch):
+    def check(every, *_):
+        for settings in every.values():
+            runs = combinations.build_each(
+                grid.points({}, axes.read((settings, Path(), "")), baselines=False)
+            )
+            assert all(runs) and not clocks.difference({repr(run): run for run in runs})
+        sys.exit(len(every))
+
+    uep.Trace([[1.0] * 16]).save("trace.csv")
+    monkeypatch.setattr(races, "run", check)
+    monkeypatch.setattr(sys, "argv", ["benchmark", "trace.csv", "--seeds", "1"])
+    with pytest.raises(SystemExit, match="3"):
+        benchmark.main()

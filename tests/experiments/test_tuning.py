@@ -194,3 +194,16 @@ def test_a_missed_target_is_a_lower_bound_with_no_ratio_and_a_diverged_seed_leav
         ["≥ 600 ± 566 (1 of 2)", "-"],
         ["1 of 2", "-"],
     ]
+
+
+def test_entries_with_one_label_are_tuned_together_and_two_contenders_may_choose_the_same(uep_command):
+    Path("line.py").write_text(PLUGIN)
+    linked = "exact:lr=0.25,batch_size=5,label=Both exact:lr=0.5,batch_size=9,label=Both"
+    printed = uep_command(TUNE, linked, "exact:lr=1,label=Plain --tune lr batch_size")
+    for text in (printed, uep_command("report runs/compare")):
+        assert [line.split("|")[1].strip() for line in text.splitlines() if "| lr 1" in line] == [
+            "Both",
+            "Plain",
+        ]
+    printed = uep_command(TUNE, "exact:lr=1,label=One exact:lr=2,label=Two --tune lr --out same")
+    assert len(list(Path("same").glob("exact*"))) == 1 and len(uep.load("same").runs) == 4

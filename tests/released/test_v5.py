@@ -113,11 +113,15 @@ def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
     assert_same_table(printed, Path("compared.txt").read_text().replace("not reached", "0 of 1 seen"))
 
 
-def test_a_study_is_read_and_not_run_again(runs, uep_command):
-    before = files_of_runs("runs/study")
-    printed = uep_command("study --offline --quick --jobs 1 --contenders mds")
-    assert files_of_runs("runs/study") == before
-    assert table_in(printed) == table_in(Path("studied.txt").read_text())
+def test_a_study_opens_and_a_new_one_keeps_its_runs_and_its_table(runs, uep_command):
+    before, table = (
+        files_of_runs("runs/study/quick/runs"),
+        Path("runs/study/quick/time-to-accuracy.md").read_text(),
+    )
+    assert set(uep.load("runs/study/quick/runs/fresh").runs["scheme"]) == {"exact"}
+    uep_command("study --offline --quick --jobs 1 --contenders mds")
+    assert before and files_of_runs("runs/study/quick/runs") == before
+    assert Path("runs/study/quick/time-to-accuracy-1.md").read_text() == table
 
 
 def test_a_killed_run_goes_on_with_a_traces_last_workers_and_says_so(runs, uep_command):

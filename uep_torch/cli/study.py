@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -44,37 +44,35 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..experiments import data
-    from ..experiments.sweeps.study import overhead, results
-    from ..experiments.sweeps.study.contenders import CONTENDERS, LATENCIES, Study
+    from ..experiments import study
+    from ..experiments.sweeps import races
 
-    recipe = {"epochs": 10, "shuffle": True, "eval_every": 20, "eval_growth": 0.05}
-    base = settings_file.build({**given_settings(arguments), **recipe})
+    own, given, out = arguments.also_overhead, given_settings(arguments), arguments.out
     others = [
         settings_file.build(settings_file.convert_all({"latency": spec}, Path(), "flags")).latency
         for spec in arguments.also_latency
     ]
-    if (arguments.also_overhead or arguments.only_also) and not others:
+    if (own or arguments.only_also) and not others:
         raise UserError("--overhead and --only-also are for the latencies of --also-latency; add one")
-    settings_file.build({"charge_work": True, "overhead": arguments.also_overhead})
-    for name in set(arguments.contenders or ()) - CONTENDERS.keys():
-        raise UserError(unknown("contender", name, map(repr, CONTENDERS)))
-    if notice := data.load(base.task, base.data_dir, base.offline).notice:
-        print(notice)
-    study = Study(
-        out=arguments.out,
-        base=base,
-        seeds=arguments.seeds,
-        latencies=[*(() if arguments.only_also else LATENCIES[: 1 if arguments.quick else None]), *others],
-        overheads=dict.fromkeys(others, arguments.also_overhead),
-        contenders={name: CONTENDERS[name] for name in arguments.contenders or CONTENDERS},
-    )
+    settings_file.build({"charge_work": True, "overhead": own})
+    known = study.contenders(study.LATENCIES[0], 0)
+    for name in (names := set(arguments.contenders or known)) - known.keys():
+        raise UserError(unknown("contender", name, map(repr, known)))
+    given["seeds"] = list(range(arguments.seeds))
+    usual = [*((each, 0.0) for each in study.LATENCIES), (study.LATENCIES[0], None)]
     if arguments.quick:
-        few: dict[str, Any] = {"seeds": 1, "validation": 100, "timed_steps": 20, "quick": True}
-        study = dataclasses.replace(
-            study, out=study.out / "quick", base=base.replace(epochs=1, epoch_steps=5), **few
-        )
-    text = results.tables(results.run(study, arguments.jobs))
-    if arguments.also_overhead:
-        overhead.run(dataclasses.replace(study, contenders=CONTENDERS), others[0], arguments.jobs)
-    print(f"{text}\n\nThe tables, their CSV and a plot are in {nearby(study.out)}")
+        out, usual = out / "quick", usual[:1]
+        given |= {"seeds": [0], "epochs": 1, "epoch_steps": 5, "validation": 100}
+
+    def rows_of(latency: str, overhead: float | None, names: Collection[str]) -> list[Any]:
+        settings = {title: each | given for title, each in study.race(latency, overhead, names).items()}
+        return races.run(settings, study.TARGET, out, arguments.jobs)
+
+    workers = [*([] if arguments.only_also else usual), *((each, own) for each in others)]
+    rows = [row for each in workers for row in rows_of(*each, names)]
+    text = races.save(rows, study.TARGET, out / "time-to-accuracy.csv")
+    if own:
+        out, path = out / "overhead", out / "overhead.csv"
+        pairs = {each: rows_of(others[0], each, ("mds", study.SAMPLED)) for each in (own, *study.OVERHEADS)}
+        study.save_gains(pairs, own, path)
+    print(f"\n{text}\nThe table, its CSV and a plot are in {nearby(arguments.out)}")

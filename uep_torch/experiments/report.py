@@ -155,15 +155,6 @@ def in_legend(label: str) -> str:
     return f" {label}" if label.startswith("_") else label
 
 
-def time_to(times: Sequence[float | None]) -> str:
-    """How long several seeds took to reach an accuracy. None is a seed that never did."""
-    reached = [time for time in times if time is not None]
-    if not reached:
-        return "not reached"
-    shown = spread(*mean_and_deviation(reached), ",.0f" if max(reached) >= 100 else ".2f")
-    return shown if len(reached) == len(times) else f"{shown} ({len(reached)} of {len(times)})"
-
-
 def smooth(values: np.ndarray, width: int, *, centred: bool = False) -> np.ndarray:
     """The mean of each value and those before it, `width` in all, or as many as there are.
 

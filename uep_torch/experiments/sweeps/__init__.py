@@ -1,1 +1,1 @@
-"""Many runs: comparisons, the study, and the processes that run them."""
+"""Many runs: comparisons, their tuning, and the processes that run them."""

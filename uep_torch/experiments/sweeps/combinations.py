@@ -61,16 +61,21 @@ def combinations(values: Mapping[str, Any], axes: Axes) -> list[dict[str, Any]]:
 
 
 def titles(
-    labels: Sequence[str | None], runs: Sequence[Settings], named: Sequence[dict[str, str]]
+    labels: Sequence[str | None],
+    runs: Sequence[Settings],
+    named: Sequence[dict[str, str]],
+    *,
+    tuned: bool = False,
 ) -> list[str | None]:
     """Each run's label, followed by what sets it apart from other runs with that label.
 
     Args:
         named: The words of each run's name.
+        tuned: Tuning chose the runs, so two contenders may well have the same.
     """
     by_name, by_label = dict[str, str | None](), collections.defaultdict(list)
     for label, words in zip(labels, named, strict=True):
-        if by_name.setdefault(name := "-".join(words.values()), label) != label:
+        if by_name.setdefault(name := "-".join(words.values()), label) != label and not tuned:
             raise UserError(f"two contenders are both {name}, and differ only in their label; drop one")
         by_label[label].append(words)
     varied = {

@@ -73,17 +73,20 @@ def cells(every: Sequence[dict[str, Any]], axes: Axes, out: Path, tuned: Sequenc
     valid = [(point, run) for point, run in zip(every, built, strict=True) if run]
     runs, own = [run for _, run in valid], sum(map(bool, built[:count]))
     named = naming.told_apart(runs, [naming.parts(run, swept) for run in runs])
-    labels = combinations.titles([point["label"] for point, _ in valid[:own]], runs[:own], named[:own])
-    found: dict[str, Cell] = {}
+    labels = combinations.titles(
+        [point["label"] for point, _ in valid[:own]], runs[:own], named[:own], tuned=bool(tuned)
+    )
+    found: dict[object, Cell] = {}
     for (point, settings), words, label in itertools.zip_longest(valid, named, labels):
         name = naming.shortened("-".join(words.values()))
-        cell = found.setdefault(name, Cell(label or name, {}, words, bool(label), point.get("choice", "")))
+        key = (name, label) if tuned and label else name
+        cell = found.setdefault(key, Cell(label or name, {}, words, bool(label), point.get("choice", "")))
         first = cell.runs.setdefault(settings.seed, _placed(settings, out / name, swept))
         naming.require_same_latency(first, settings)
         if (baseline := point["label"]) and not (label or cell.is_labelled):
             spoken = naming.spoken(settings, words)
             rest = [
-                spoken[key] for key in swept if key in words and key not in (*BASELINES[baseline], *tuned)
+                spoken[each] for each in swept if each in words and each not in (*BASELINES[baseline], *tuned)
             ]
             found[name] = Cell(", ".join([baseline, *rest]), cell.runs, {}, choice=cell.choice)
     for title, count in collections.Counter(cell.title for cell in found.values()).items():

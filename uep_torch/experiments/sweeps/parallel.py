@@ -29,11 +29,6 @@ def placed(settings: Settings, folder: Path) -> Settings:
     return settings.replace(run_dir=str(folder), resume=True, threads=settings.threads or 1)
 
 
-def run_one(settings: Settings) -> dict[str, Any]:
-    """Finish a placed run in this process."""
-    return train(settings, RunFolder.of(settings))
-
-
 def run_all(runs: Sequence[Settings], jobs: Jobs, title: str, targets: Sequence[float] = ()) -> None:
     """Finish every placed run. Conflicts with existing folders are refused before any starts.
 

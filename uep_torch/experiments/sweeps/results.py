@@ -169,25 +169,19 @@ def _with_settings(record: Record, run: Run, *without: str) -> Record:
 
 def read(path: Path, targets: Sequence[float] | None) -> Comparison:
     """The folder's latest comparison, or else all its runs. A folder of `seedN` folders is one contender."""
-    every, (listed, earlier_targets) = (
-        [each.parent for each in sorted(path.rglob("summary.json"))],
-        _listed_in(path),
-    )
-    listed = listed if set(every).issuperset(listed) else {}
-    found: dict[Path, list[Run]] = {}
-    for folder in listed or every:
-        is_seed = folder.name.startswith("seed") and folder != path
-        found.setdefault(folder.parent if is_seed else folder, []).append(Run(folder))
-    contenders = []
-    for own, runs in found.items():
-        row, name = (
-            listed.get(runs[0].folder, {}),
-            own.relative_to(path).as_posix() if own != path else path.name,
-        )
-        contenders.append(Entrant(row.get("run", name), runs, "", row.get("choice", "")))
+    every = [each.parent for each in sorted(path.rglob("summary.json"))]
+    listed, earlier_targets = _listed_in(path)
+    if not (listed and set(every).issuperset(folder for folder, _, _ in listed)):
+        owners = (each.parent if each.name.startswith("seed") and each != path else each for each in every)
+        names = (own.relative_to(path).as_posix() if own != path else path.name for own in owners)
+        listed = [(folder, name, "") for folder, name in zip(every, names, strict=True)]
+    found: dict[tuple[str, str], list[Run]] = {}
+    for folder, title, choice in listed:
+        found.setdefault((title, choice), []).append(Run(folder))
+    contenders = [Entrant(title, runs, "", choice) for (title, choice), runs in found.items()]
     _require_comparable(path, runs := [run for each in contenders for run in each.runs])
-    if len(runs) < len(every):
-        print(f"This is the latest comparison in {path}. It leaves out {len(every) - len(runs)} other runs.")
+    if others := len({*every} - {run.folder for run in runs}):
+        print(f"This is the latest comparison in {path}. It leaves out {others} other runs.")
     why_no_times = clocks.why_no_times({each.title: _clock_of(each.runs[0]._saved) for each in contenders})
     validation, has_labels = [run.settings["validation"] for run in runs], "test_accuracy" in runs[0].summary
     measure = Measure.of(
@@ -214,8 +208,8 @@ def _require_comparable(path: Path, runs: Sequence[Run]) -> None:
                 )
 
 
-def _listed_in(path: Path) -> tuple[dict[Path, dict[str, str]], list[float]]:
-    """Each run's row in a comparison's `results.csv`, and its targets. A user may have edited that file."""
+def _listed_in(path: Path) -> tuple[list[tuple[Path, str, str]], list[float]]:
+    """Each run's folder, title and choice in `results.csv`, and the targets. A user may have edited it."""
     with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError, csv.Error):
         lines = (path / "results.csv").read_text(encoding="utf-8-sig").splitlines(keepends=True)
         rows = [{name: from_cell(cell) for name, cell in row.items()} for row in csv.DictReader(lines)]
@@ -224,8 +218,11 @@ def _listed_in(path: Path) -> tuple[dict[Path, dict[str, str]], list[float]]:
             for name in rows[0]
             if name.startswith("time_to_") and "_is_" not in name
         ]
-        return {path / row["folder"] / f"seed{row['seed']}": row for row in rows}, [*map(float, times)]
-    return {}, []
+        runs = [
+            (path / row["folder"] / f"seed{row['seed']}", row["run"], row.get("choice", "")) for row in rows
+        ]
+        return runs, [*map(float, times)]
+    return [], []
 
 
 def _clock_of(saved: Mapping[str, Any]) -> Settings:

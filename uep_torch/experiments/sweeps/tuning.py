@@ -119,11 +119,10 @@ def checked(names: Sequence[str], points: Sequence[Point]) -> list[str]:
 
 
 def _contender_of(point: Point, names: Sequence[str]) -> str:
-    rest = {
-        **point,
-        "options": {name: value for name, value in point["options"].items() if name not in names},
-    }
-    return repr({name: value for name, value in rest.items() if name not in (*names, "seed")})
+    """Entries with one label are one contender's candidates, so that settings can be tuned together."""
+    free = {*names, "seed", *(["entry"] if point["label"] else [])}
+    options = {name: value for name, value in point["options"].items() if name not in names}
+    return repr(sorted(each for each in {**point, "options": options}.items() if each[0] not in free))
 
 
 def _for_trials(run: Settings) -> Settings:
