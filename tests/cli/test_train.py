@@ -91,13 +91,19 @@ def test_a_folder_in_use_is_refused(uep_command):
         assert "another process" in uep_command("train mnist --run-dir run --resume", status=1)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_file_sets_any_setting_and_flags_win(uep_command, encoding):
+def test_a_value_that_is_not_utf8_is_refused_and_a_comment_is_not(uep_command):
+    Path("a.toml").write_bytes('run_dir = "Größe"'.encode("cp1252"))
+    assert "in run_dir: some of it is not UTF-8" in uep_command(SHORT, "--config a.toml", status=1)
+    Path("a.toml").write_bytes("batch_size = 8  # Größe".encode("cp1252"))
+    assert settings_file.load(Path("a.toml"))["batch_size"] == 8
+
+
+def test_a_file_sets_any_setting_and_flags_win(uep_command):
     Path("conf").mkdir()
     Path("conf/times.csv").write_text("1\n")
     text = 'scheme = "NOW"\r\ntmax =\xa02\r\nclass-sizes = [3, 3, 3]\r\nrescale = true\r\n'
     text += 'latency = "empirical:times.csv"'
-    Path("conf/a.toml").write_bytes(text.encode(encoding))
+    Path("conf/a.toml").write_bytes(text.encode("utf-16"))
     uep_command(SHORT, "--config conf/a.toml --tmax inf --no-rescale --run-dir run")
     config = settings_file.build(settings_file.load(Path("run/config.toml"))).config()
     assert config == uep.UEPConfig(

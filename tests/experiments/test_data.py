@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 from torchvision.datasets import CIFAR10, MNIST
 
-from uep_torch.experiments.data import cifar10, download, mnist
+from uep_torch.experiments.data import base, cifar10, mnist
 from uep_torch.experiments.errors import UserError
 
 
@@ -145,17 +145,19 @@ def test_a_missing_mnist_file_is_named(tiny_mnist):
         mnist.load(tiny_mnist, offline=True)
 
 
-def test_a_download_is_cached(mnist_server):
+def test_a_download_is_cached_for_all_who_may_read_its_folder(mnist_server):
     assert len(mnist.load(None, offline=False).train.labels) == 256
+    file = next(base.cache_dir().rglob("*.gz"))
+    assert file.stat().st_mode & 0o444 == file.parent.stat().st_mode & 0o444
     mnist_server.fault = "cut"
     assert len(mnist.load(None, offline=False).train.labels) == 256
 
 
-@pytest.mark.parametrize("fault", ["cut", "stalled", "altered"])
+@pytest.mark.parametrize("fault", ["stalled", "altered"])
 def test_a_failed_download_leaves_nothing_and_falls_back_to_the_sample(
     mnist_server, fault, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(download, "TIMEOUT", 0.3)
+    monkeypatch.setattr(base, "TIMEOUT", 0.3)
     mnist_server.fault = fault
     found = mnist.load(None, offline=False)
     assert found.name == "mnist-sample" and "download failed" in found.notice

@@ -18,9 +18,25 @@ def read(text, encoding="utf-8", column=None, unit=None):
     return uep.Empirical.from_file("times.csv", column, unit=unit).times
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_any_usual_encoding_is_read(encoding):
-    assert read("Durée\r\n0.5\r\n\r\n2\r\n", encoding) == (0.5, 2)
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_file_from_windows_is_read(encoding):
+    assert read("Accès\r\nDurée\r\n0.5\r\n\r\n2\r\n", encoding) == (0.5, 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "820 µs\n950µs",
+        "latency_µs\n820",
+        "Zeit (µSek)\n820",
+        "820;µs\n950;µs",
+        "time=8µs\ntime=9µs",
+        "time\n8\xa0ms",
+    ],
+)
+def test_a_unit_that_is_not_utf8_is_refused(text):
+    with pytest.raises(ValueError, match="save the file as UTF-8"):
+        read(text, "cp1252")
 
 
 @pytest.mark.parametrize(

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
+import io
+import json
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-_MARKS = (  # UTF-32 comes first, because its little-endian mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+#: What `read_text` puts in place of a byte that is not Unicode, and the advice for it.
+REPLACED, SAVE_AS_UTF8 = "\ufffd", "some of it is not UTF-8; save the file as UTF-8"
 
 
 def read_text(path: Path, *, most_megabytes: int) -> str:
-    """A text file in UTF-8, -16 or -32 or Windows-1252, with any line ends turned into newlines."""
+    """A text file in UTF-8, -16 or -32, with any line ends turned into newlines."""
     try:
         with path.open("rb") as file:  # a pipe or a device has no size, so the read is bounded too
             too_large = os.fstat(file.fileno()).st_size > most_megabytes * 10**6
@@ -30,14 +26,7 @@ def read_text(path: Path, *, most_megabytes: int) -> str:
         raise ValueError(
             f"{path} is past the limit of {most_megabytes} MB; check the path, or shorten the file"
         )
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and 0 in raw:
-        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        with contextlib.suppress(UnicodeDecodeError):
-            if "\0" not in (text := raw.decode(encoding)):
-                return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    raise ValueError(f"{path} is not a text file; save it as plain text in UTF-8")
+    return io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace").read()
 
 
 @contextlib.contextmanager

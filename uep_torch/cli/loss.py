@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import missing_device
+from ..config.fields import ProductFields
 from ..experiments import data
 from ..experiments.errors import UserError
 from ..experiments.settings import CLUSTER, STEP_LEVEL, Settings
@@ -21,12 +23,12 @@ from .flags import add_plugin, add_settings, count, description, nearby
 from .output import add_output, output_of
 
 #: The settings that bear on one product, and may have several values.
+_NOT_SWEPT = ("scheme", "partition", "tmax", "grad_threshold")
 _SWEPT = (
-    "options", "sample", "workers", "machines",
-    "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding",
-    "rescale", "value_threshold", "quorum", "latency", "omega", "slowdowns", "charge_work", "overhead",
-    "backend", "product_device",
-)  # fmt: skip
+    *(each.name for each in fields(ProductFields) if each.name not in _NOT_SWEPT),
+    "backend",
+    "product_device",
+)
 _SINGLE = ("level", "seed", "data_dir", "offline")
 _SCHEMES = ["uncoded", "repetition", "mds", "now", "ew", "importance"]
 _SYNTHETIC = ("paper", "paper-rxc", "paper-cxr")

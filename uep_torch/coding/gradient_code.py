@@ -243,7 +243,7 @@ class GradientCode(Scheme):
         if settings.workers > MAX_WORKERS:
             yield f"{settings.workers} workers are past the limit of {MAX_WORKERS}; set workers"
         elif wanted := cls.workers_wanted(settings.workers, settings.blocks):
-            yield f"{settings.name!r} cannot use {settings.workers} workers; set workers to {wanted}"
+            yield f"{settings.scheme!r} cannot use {settings.workers} workers; set workers to {wanted}"
 
     def encode(self, a: Tensor, b: Tensor, plan: Plan) -> tuple[list[tuple[Tensor, Tensor]], Any]:
         part_of, pairs = np.arange(self.blocks).repeat(_part_sizes(len(b), self.blocks)), []

@@ -171,13 +171,13 @@ class Scheme(ABC):
             yield f"{blocks} blocks are past the limit of {MAX_BLOCKS}; use a smaller grid or class_sizes"
         elif workers and (wanted := cls.workers_wanted(workers, blocks)):
             yield (
-                f"{settings.name!r} cannot use {workers} workers on {blocks} blocks; set workers to "
+                f"{settings.scheme!r} cannot use {workers} workers on {blocks} blocks; set workers to "
                 f"{wanted}, or change the number of blocks with {settings.counted_by}"
             )
 
     @classmethod
     def _option_problems(cls, settings: SchemeSettings) -> list[str]:
-        wrong = list(option_problems(settings.options, cls.default_options, settings.name))
+        wrong = list(option_problems(settings.options, cls.default_options, settings.scheme))
         return wrong or problems_of(lambda: cls.check_options({**cls.default_options, **settings.options}))
 
     @property

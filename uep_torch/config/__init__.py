@@ -18,21 +18,22 @@ from ..coding.block_code import BlockCode
 from ..coding.gradient_code import GradientCode
 from ..coding.options import Options
 from ..coding.scheme import Scheme
-from ..coding.scheme_settings import CODE_FIELDS
+from ..coding.scheme_settings import code_of
 from ..coding.server import Server, scheme_for
-from ..latency import Empirical, Exponential, Latency, Pareto, ShiftedExponential, Trace
+from ..latency import Empirical, Exponential, Pareto, ShiftedExponential, Trace
 from ..latency.arrivals import Arrivals
 from ..latency.specs import from_fields
 from ..latency.waiting import WaitingRule
 from ..registry import SCHEMES, mistaken_for_built_in
 from . import rules
+from .fields import ProductFields
 
 #: CONTRIBUTING.md says what each version added. A missing field takes its default.
 FORMAT_VERSION = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class UEPConfig:
+class UEPConfig(ProductFields):
     """The settings of a coded matrix product: how it is cut into blocks, coded, waited for and executed.
 
     A product is cut into K blocks, and coded as one task for each of W workers. A config is frozen, and is
@@ -90,28 +91,6 @@ class UEPConfig:
         0.25
     """
 
-    scheme: str = "ew"
-    options: Mapping[str, Any] = Options()
-    sample: float = 1.0
-    partition: str = "rxc"
-    tmax: float = None  # type: ignore[assignment]
-    quorum: int | None = None
-    workers: int | None = None
-    machines: int | None = None
-    grid: tuple[int, int] = (3, 3)
-    class_sizes: tuple[int, ...] = (1, 2, 6)
-    window_probs: tuple[float, ...] = (0.45, 0.35, 0.20)
-    class_shares: tuple[float, ...] | None = None
-    norm: str = "l1"
-    latency: Latency = Exponential(rate=0.5)  # noqa: RUF009 - frozen
-    omega: float | None = None
-    slowdowns: tuple[float, ...] = ()
-    charge_work: bool = False
-    overhead: float = 0.0
-    encoding: str = "stacked"
-    rescale: bool = False
-    grad_threshold: float = 0.0
-    value_threshold: float = 0.0
     backend: str | Backend = "simulated"
     device: torch.device | str | None = None
     #: The very object in `tmax`, if that was not given. `dataclasses.replace` passes both on.
@@ -142,7 +121,7 @@ class UEPConfig:
     @functools.cached_property
     def _coding(self) -> tuple[Scheme, Arrivals]:
         kind = vars(self)["_scheme_class"]
-        settings = kind._settings_for({"name": self.scheme, **{n: getattr(self, n) for n in CODE_FIELDS}})
+        settings = kind._settings_for(code_of(self))
         workers, assigned = settings.workers, kind.assigns_workers or kind._keeps_workers
         machines = workers and (self.machines or workers)
         omega = self.omega or (1.0 if self.latency.measured or not workers else settings.blocks / machines)

@@ -9,14 +9,20 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._support.declaring import WAITING
+from ..coding.scheme_settings import CODE_FIELDS
 from ..config import UEPConfig
 from . import data, settings_file
 from .errors import UserError
 from .settings import CLUSTER, STEP_LEVEL, Settings
 
 _LONGEST, _MOST_BYTES = 150, 224
-_CODE = {"partition", "grid", "class_sizes", "window_probs", "class_shares", "norm", "encoding", "rescale"}
-_TIMING = {"machines", "latency", "omega", "slowdowns", "charge_work", "overhead"}
+_CODE = {*CODE_FIELDS, "rescale"} - {"scheme", "options", "workers"}
+#: The settings that decide how long a task takes.
+TIMING = {name for name, each in settings_file.FIELDS.items() if each.metadata["group"] == WAITING} - {
+    "tmax",
+    "quorum",
+}
 _WORKERS = {"workers", "tmax", "quorum", "last_weight_scheme", "backend", "local_workers", "inject_delays"}
 #: These say where a run is stored, or which of several repeats it is.
 _NEVER_NAMED = {"task", "scheme", "seed", "data_dir", "offline", "run_dir", "resume", "scheduler"}
@@ -37,12 +43,12 @@ def ignored(settings: Settings) -> set[str]:
         return set()
     if not settings.waits:
         lossy = settings.sample < 1 or settings.grad_threshold or settings.value_threshold
-        return _CODE | _TIMING | _WORKERS | (set() if lossy else {"coded_conv"})
+        return _CODE | TIMING | _WORKERS | (set() if lossy else {"coded_conv"})
     config = settings.config()
     found = _unread(config) & _unread(settings.last_weight_config(config) or config)
     if settings.level == STEP_LEVEL:
         found |= {"partition", "grid", "last_weight_scheme", "coded_conv"}
-    return found | _TIMING if settings.backend == CLUSTER and not settings.inject_delays else found
+    return found | TIMING if settings.backend == CLUSTER and not settings.inject_delays else found
 
 
 def _unread(config: UEPConfig) -> set[str]:
@@ -58,7 +64,14 @@ def words(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
         left_out.add("workers")
     if settings.quorum and settings.tmax == float("inf"):
         left_out.add("tmax")
-    first = ["policy", "partition", "tmax", "quorum"]
+    first = [
+        "policy",
+        "partition",
+        "tmax",
+        "quorum",
+        "level",
+        "sample",
+    ]  # stored runs are found by this order
     always = {"partition", "tmax", *swept}
     found = {"scheme": settings.scheme}
     usual_options = {

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-import torch
-
-from .._support.checks import is_count, is_number, is_positive, problems_of, refuse, unknown
+from .._support.checks import is_count, is_positive, problems_of, refuse, unknown
+from .._support.declaring import CODE, EXECUTION, STORAGE, TRAINING, WAITING, Rule, broken_rules, setting
 from ..backends import IN_PROCESS
-from ..coding.options import Options
-from ..coding.partitions import PARTITIONS
-from ..coding.scheme_settings import CODE_FIELDS
+from ..coding.scheme_settings import code_of
 from ..config import UEPConfig, default_deadline
+from ..config.fields import FRACTION, ProductFields
+from ..config.rules import is_device
 from ..gradient_coding import problems_for_examples
 from ..latency.specs import LATENCIES, parse_latency
 from ..nn.policy import NO_POLICY, POLICIES
@@ -24,16 +23,18 @@ from . import scheme_options, tasks
 CLUSTER = "dask"
 PRODUCT_LEVEL, STEP_LEVEL = LEVELS = ("product", "step")
 MOST_PROCESSES = 1024
-_CODE, _WAIT, _WHERE, _TRAIN, _RUN = "the code", "waiting", "execution", "training", "data and run folder"
+_COUNT: Rule = "a whole number from 1 to 2^63", lambda value: is_count(value) and value < 2**63
+_WHOLE: Rule = "a whole number from 0 to 2^63", lambda value: is_count(value, 0) and value < 2**63
+_PROCESSES: Rule = (
+    f"a whole number from 1 to {MOST_PROCESSES}",
+    lambda value: is_count(value) and value <= MOST_PROCESSES,
+)
+_RATE: Rule = "a positive number below 1e38", lambda value: is_positive(value) and value < 1e38
+_DEVICE: Rule = "a device such as 'cpu' or 'cuda:0'", is_device
 
 
 def task_names() -> list[str]:
     return list(tasks.TASKS)
-
-
-def _setting(default: Any, group: str, help: str, kind: str = "") -> Any:
-    """`kind` is "name" if case does not matter, and "path" if it is found from the TOML file's folder."""
-    return dataclasses.field(default=default, metadata={"group": group, "help": help, "kind": kind})
 
 
 @functools.lru_cache(256)
@@ -43,121 +44,102 @@ def _config_of(scheme: type | None, *fields: Any) -> UEPConfig:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Settings:
-    task: str = dataclasses.field(default="mnist", metadata={"kind": "name"})
-
-    scheme: str = _setting(UEPConfig.scheme, _CODE, "one of the schemes above, or a plugin's", "name")
-    options: Mapping[str, Any] = _setting(Options(), _CODE, "the scheme's own parameters", "options")
-    policy: str = _setting(NO_POLICY, _CODE, "a plugin's policy, which decides each product", "name")
-    level: str = _setting(
+class Settings(ProductFields):
+    task: str = setting("mnist", TRAINING, "what is trained", kind="name")
+    policy: str = setting(NO_POLICY, CODE, "a plugin's policy, which decides each product", kind="name")
+    level: str = setting(
         PRODUCT_LEVEL,
-        _CODE,
+        CODE,
         "product codes each layer's products; step codes whole gradients, once a step",
-        "name",
+        kind="name",
     )
-    sample: float = _setting(
-        1.0, _CODE, "first shrink each product to this fraction of the batch, such as 0.25 or 1/3"
+    last_weight_scheme: str = setting(
+        "same", CODE, "the scheme of the last layer's weight gradient, or 'same'", kind="name"
     )
-    partition: str = _setting(UEPConfig.partition, _CODE, " or ".join(PARTITIONS), "name")
-    workers: int | None = _setting(None, _CODE, "tasks in a product (default: the scheme's own number)")
-    grid: tuple[int, ...] = _setting(UEPConfig.grid, _CODE, "tile rows and tile columns, for rxc")
-    class_sizes: tuple[int, ...] = _setting(UEPConfig.class_sizes, _CODE, "blocks in each class")
-    window_probs: tuple[float, ...] = _setting(UEPConfig.window_probs, _CODE, "chance of drawing each class")
-    class_shares: tuple[float, ...] | None = _setting(
-        None, _CODE, "the fraction of the inner dimension in each class, for cxr (default: equal)"
-    )
-    norm: str = _setting(
-        UEPConfig.norm, _CODE, "the norm by which now and ew rank rows and columns: l1, l2 or none", "name"
-    )
-    encoding: str = _setting(UEPConfig.encoding, _CODE, "stacked, or factored (rxc only)", "name")
-    rescale: bool = _setting(False, _CODE, "divide each recovered block by its chance of recovery")
-    grad_threshold: float = _setting(0.0, _CODE, "zero the gradient entries that are no larger than this")
-    value_threshold: float = _setting(0.0, _CODE, "the same for weights and inputs")
-    last_weight_scheme: str = _setting(
-        "same", _CODE, "the scheme of the last layer's weight gradient, or 'same'", "name"
-    )
-    coded_conv: bool = _setting(False, _CODE, "code the convolutions' gradients too")
-
-    tmax: float = _setting(
-        default_deadline(UEPConfig.scheme, None),
-        _WAIT,
-        "the deadline of a product, from 0 to inf; with --quorum, and for mds and matdot, inf unless given",
-    )
-    quorum: int | None = _setting(None, _WAIT, "also stop waiting at this many replies")
-    machines: int | None = _setting(
-        None, _WAIT, "each does its share of the tasks in turn (default: one a task)"
-    )
-    latency: str = _setting(
+    coded_conv: bool = setting(False, CODE, "code the convolutions' gradients too")
+    latency: str = setting(  # type: ignore[assignment]
         "exponential:rate=0.5",
-        _WAIT,
+        WAITING,
         f"{', '.join(LATENCIES)}; as in shifted-exponential:shift=1,rate=1 or pareto:scale=1,index=2 or "
         "empirical:times.csv or trace:times.csv, to which ,column=NAME and ,unit=ms may be added",
-        "latency",
-    )
-    omega: float | None = _setting(None, _WAIT, "times follow F(omega*t) (default: blocks / machines)")
-    slowdowns: tuple[float, ...] = _setting(
-        (), _WAIT, "a time factor for each slow machine; inf is a dead one"
-    )
-    charge_work: bool = _setting(False, _WAIT, "make a task's time grow with its real multiply-adds")
-    overhead: float = _setting(0.0, _WAIT, "with --charge-work, the fraction of a task's time that is fixed")
-
-    backend: str = _setting("simulated", _WHERE, ", ".join([*IN_PROCESS, CLUSTER]), "name")
-    scheduler: str | None = _setting(
-        None, _WHERE, "address of a Dask scheduler (default: start a local cluster)"
-    )
-    local_workers: int | None = _setting(None, _WHERE, "processes in the local cluster (default: one a task)")
-    inject_delays: bool = _setting(
-        False, _WHERE, "delay Dask tasks by times drawn from --latency, in seconds"
-    )
-    device: str = _setting("cpu", _WHERE, "where the whole run goes, such as cuda", "name")
-    product_device: str | None = _setting(None, _WHERE, "where the block products alone go", "name")
-    bfloat16: bool = _setting(False, _WHERE, "use bfloat16 autocast")
-    channels_last: bool = _setting(False, _WHERE, "use the channels-last layout for convolutions")
-    threads: int | None = _setting(None, _WHERE, "CPU threads (default: PyTorch's choice)")
-
-    seed: int = _setting(
-        0, _TRAIN, "fixes the weights, the shuffles and the stragglers; a GPU may still round differently"
-    )
-    epochs: int = _setting(3, _TRAIN, "epochs in all, with the warm-up counted as --warmup-epochs")
-    lr: float = _setting(0.01, _TRAIN, "the learning rate of SGD")
-    batch_size: int = _setting(64, _TRAIN, "examples in a step; the last short batch is dropped")
-    shuffle: bool = _setting(False, _TRAIN, "shuffle the examples every epoch")
-    epoch_steps: int | None = _setting(None, _TRAIN, "steps in an epoch (default: one pass over the data)")
-    max_steps: int | None = _setting(None, _TRAIN, "stop after this many steps")
-    warmup_epochs: int = _setting(0, _TRAIN, "exact epochs before the stragglers begin")
-    warmup_accuracy: float | None = _setting(
-        None, _TRAIN, "instead end the warm-up at the first epoch past this mean training accuracy"
-    )
-    warm_start: str | None = _setting(
-        None, _TRAIN, "start from another run's warmup.pt, or its folder", "path"
-    )
-    validation: int = _setting(0, _TRAIN, "hold out this many training examples, and evaluate on them")
-    eval_every: int = _setting(100, _TRAIN, "steps between evaluations; 0 means once an epoch")
-    eval_growth: float = _setting(0.0, _TRAIN, "let that gap grow to this fraction of the steps so far")
-    log_error: bool = _setting(
-        False, _TRAIN, "log the errors of the gradient and of each product; it costs two exact passes"
-    )
-    stop_accuracy: float | None = _setting(None, _TRAIN, "stop at the first evaluation that reaches this")
-    stop_train_accuracy: float | None = _setting(
-        None, _TRAIN, "stop after the first epoch past this mean training accuracy"
+        kind="latency",
     )
 
-    data_dir: str | None = _setting(
-        None, _RUN, "where the data is or goes (default: ~/.cache/uep-torch)", "path"
+    backend: str = setting("simulated", EXECUTION, ", ".join([*IN_PROCESS, CLUSTER]), kind="name")
+    scheduler: str | None = setting(
+        None, EXECUTION, "address of a Dask scheduler (default: start a local cluster)"
     )
-    offline: bool = _setting(False, _RUN, "never download; with no --data-dir, MNIST uses its sample")
-    run_dir: str | None = _setting(None, _RUN, "a new folder for the run (default: under runs/)", "path")
-    resume: bool = _setting(False, _RUN, "go on from the run folder's last checkpoint")
+    local_workers: int | None = setting(
+        None, EXECUTION, "processes in the local cluster (default: one a task)", _PROCESSES
+    )
+    inject_delays: bool = setting(
+        False, EXECUTION, "delay Dask tasks by times drawn from --latency, in seconds"
+    )
+    device: str = setting("cpu", EXECUTION, "where the whole run goes, such as cuda", _DEVICE, kind="name")
+    product_device: str | None = setting(None, EXECUTION, "where the block products alone go", kind="name")
+    bfloat16: bool = setting(False, EXECUTION, "use bfloat16 autocast")
+    channels_last: bool = setting(False, EXECUTION, "use the channels-last layout for convolutions")
+    threads: int | None = setting(None, EXECUTION, "CPU threads (default: PyTorch's choice)", _PROCESSES)
+
+    seed: int = setting(
+        0,
+        TRAINING,
+        "fixes the weights, the shuffles and the stragglers; a GPU may still round differently",
+        _WHOLE,
+    )
+    epochs: int = setting(3, TRAINING, "epochs in all, with the warm-up counted as --warmup-epochs", _COUNT)
+    lr: float = setting(0.01, TRAINING, "the learning rate of SGD", _RATE)
+    batch_size: int = setting(64, TRAINING, "examples in a step; the last short batch is dropped", _COUNT)
+    shuffle: bool = setting(False, TRAINING, "shuffle the examples every epoch")
+    epoch_steps: int | None = setting(
+        None, TRAINING, "steps in an epoch (default: one pass over the data)", _COUNT
+    )
+    max_steps: int | None = setting(None, TRAINING, "stop after this many steps", _COUNT)
+    warmup_epochs: int = setting(0, TRAINING, "exact epochs before the stragglers begin", _WHOLE)
+    warmup_accuracy: float | None = setting(
+        None,
+        TRAINING,
+        "instead end the warm-up at the first epoch past this mean training accuracy",
+        FRACTION,
+    )
+    warm_start: str | None = setting(
+        None, TRAINING, "start from another run's warmup.pt, or its folder", kind="path"
+    )
+    validation: int = setting(
+        0, TRAINING, "hold out this many training examples, and evaluate on them", _WHOLE
+    )
+    eval_every: int = setting(100, TRAINING, "steps between evaluations; 0 means once an epoch", _WHOLE)
+    eval_growth: float = setting(
+        0.0, TRAINING, "let that gap grow to this fraction of the steps so far", FRACTION
+    )
+    log_error: bool = setting(
+        False, TRAINING, "log the errors of the gradient and of each product; it costs two exact passes"
+    )
+    stop_accuracy: float | None = setting(
+        None, TRAINING, "stop at the first evaluation that reaches this", FRACTION
+    )
+    stop_train_accuracy: float | None = setting(
+        None, TRAINING, "stop after the first epoch past this mean training accuracy", FRACTION
+    )
+
+    data_dir: str | None = setting(
+        None, STORAGE, "where the data is or goes (default: ~/.cache/uep-torch)", kind="path"
+    )
+    offline: bool = setting(False, STORAGE, "never download; with no --data-dir, MNIST uses its sample")
+    run_dir: str | None = setting(
+        None, STORAGE, "a new folder for the run (default: under runs/)", kind="path"
+    )
+    resume: bool = setting(False, STORAGE, "go on from the run folder's last checkpoint")
 
     def __post_init__(self) -> None:
+        if self.tmax is None:
+            object.__setattr__(self, "tmax", default_deadline(self.scheme, self.quorum))
         refuse("settings", dict.fromkeys(self._problems()))
 
     @classmethod
     def of(cls, task: str = "mnist", **values: Any) -> Settings:
         """The task's defaults, overridden by `values`. With a quorum there is no deadline by default."""
-        defaults, quorum = dict(tasks.defaults_of(task)), values.get("quorum")
-        if quorum or "tmax" not in defaults:
-            defaults["tmax"] = default_deadline(values.get("scheme", cls.scheme), quorum)
+        defaults = {**tasks.defaults_of(task), **({"tmax": None} if values.get("quorum") else {})}
         if "options" in values:
             scheme = SCHEMES.get(values.get("scheme", cls.scheme))
             values["options"] = scheme_options.parsed(
@@ -202,9 +184,7 @@ class Settings:
 
     def has_usual_workers(self) -> bool:
         """Whether the scheme would choose this number of workers by itself."""
-        config = self.config()
-        fields = {name: getattr(config, name) for name in CODE_FIELDS}
-        usual = SCHEMES[self.scheme]._settings_for({**fields, "name": self.scheme, "workers": None})
+        usual = SCHEMES[self.scheme]._settings_for({**code_of(self.config()), "workers": None})
         return self.workers in (None, usual.workers)
 
     def label(self) -> str:
@@ -255,32 +235,7 @@ class Settings:
                     self.backend == CLUSTER
                 )
                 yield from (f"at level step, {problem}" for problem in (*unfit, *cluster))
-        rules: dict[str, tuple[Any, ...]] = {
-            "a whole number from 1 to 2^63": (
-                lambda value: is_count(value) and value < 2**63,
-                "epochs", "batch_size", "epoch_steps", "max_steps",
-            ),
-            f"a whole number from 1 to {MOST_PROCESSES}": (
-                lambda value: is_count(value) and value <= MOST_PROCESSES, "threads", "local_workers",
-            ),
-            "a whole number from 0 to 2^63": (
-                lambda value: is_count(value, 0) and value < 2**63,
-                "seed", "warmup_epochs", "validation", "eval_every",
-            ),
-            "a positive number below 1e38": (lambda value: is_positive(value) and value < 1e38, "lr"),
-            "from 0 to 1": (
-                lambda value: is_number(value) and 0 <= value <= 1,
-                "warmup_accuracy", "stop_accuracy", "stop_train_accuracy", "eval_growth",
-            ),
-        }  # fmt: skip
-        for wanted, (holds, *names) in rules.items():
-            for name in names:
-                if (value := getattr(self, name)) is not None and not holds(value):
-                    yield f"{name} must be {wanted}, not {value!r}"
-        try:
-            torch.device(self.device)
-        except RuntimeError:
-            yield f"device must be a device such as 'cpu' or 'cuda:0', not {self.device!r}"
+        yield from broken_rules(self).values()
         if self.has_policy and self.level == STEP_LEVEL:
             yield "a policy decides a layer's products, and level step has none; drop one of the two"
         if self.coded_conv and self.task == "mnist":

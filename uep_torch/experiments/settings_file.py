@@ -16,7 +16,9 @@ from typing import Any
 import tomli_w
 
 from .._support.checks import refuse, unknown
-from .._support.files import read_text
+from .._support.declaring import GROUPS
+from .._support.files import REPLACED, SAVE_AS_UTF8, read_text
+from ..config import default_deadline
 from ..latency.specs import anchor_latency
 from . import scheme_options, stored
 from .errors import UserError
@@ -24,7 +26,10 @@ from .settings import Settings
 from .stored import FORMAT_VERSION
 from .tasks import defaults_of
 
-FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
+_IN_ORDER = sorted(dataclasses.fields(Settings), key=lambda field: GROUPS.index(field.metadata["group"]))
+FIELDS = {field.name: field for field in _IN_ORDER}
+#: The settings that may be unset.
+OPTIONAL = {name for name, field in FIELDS.items() if field.default is None} - {"tmax"}
 _HINTS = typing.get_type_hints(Settings)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 #: Matches a string, which is kept, or a no-break space outside one, as in text pasted from a web page.
@@ -86,13 +91,16 @@ def read_table(path: Path, *, as_written: bool = False) -> dict[str, Any]:
         as_written: Leave the values of an earlier format as they are, for a reader that runs nothing.
     """
     try:
-        table = tomllib.loads(
-            _PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path, most_megabytes=1))
-        )
+        text = read_text(path, most_megabytes=1)
+        table = tomllib.loads(_PASTED_SPACE.sub(lambda found: found[1] or " ", text))
+        for key in (key for key, value in table.items() if REPLACED in repr((key, value))):
+            raise UserError(f"{path} has an unreadable character in {key}: {SAVE_AS_UTF8}")
     except tomllib.TOMLDecodeError as error:
         raise UserError(
             f"{path} is not valid TOML: {error}. Write one key = value on each line, with text in "
             "straight quotes (single ones around a path with backslashes)"
+            + f". Also, {SAVE_AS_UTF8}"
+            * (REPLACED in text)
         ) from None
     except RecursionError:
         raise UserError(f"{path} is nested too deeply; write one key = value on each line") from None
@@ -160,7 +168,8 @@ def build(values: Mapping[str, Any]) -> Settings:
 
 
 def defaults(task: str) -> dict[str, Any]:
-    return {**{name: field.default for name, field in FIELDS.items()}, **defaults_of(task), "task": task}
+    usual = {name: field.default for name, field in FIELDS.items()}
+    return {**usual, "tmax": default_deadline(Settings.scheme, None), **defaults_of(task), "task": task}
 
 
 def saved_values(settings: Settings) -> dict[str, Any]:

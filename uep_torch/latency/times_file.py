@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._support.checks import unknown
-from .._support.files import read_text
+from .._support.files import REPLACED, SAVE_AS_UTF8, read_text
 from .reading import LineError, argument, cells, columns, rows
 from .reading.logs import read_log
 from .reading.table import Table, find_table, split
@@ -23,6 +23,8 @@ _VERSION = re.compile(r"# uep-torch (?:times|trace), format (\d+)")
 #: A comment, but not a spreadsheet's error value, or a row or header that starts with a number sign.
 _COMMENT = re.compile(r'^\s*#(?!N/A|[A-Z/0]+[!?]|\d*[,;\t|]).*|\s+#\s(?!.*[,;|"]\s*\d).*')
 _UNIT_NAME = re.compile(r"(\w+ )?(units?|einheit)")
+#: What is left of Windows-1252's "µs", which must not be taken for seconds.
+_LOST_MICRO = re.compile(rf"(?i)(?<![a-z]){REPLACED} ?s(ec|ek|\b)")
 _HTTP_NOTE = "HTTP errors count as failures."
 _RULE = re.compile(r"[ |+:]*[-=]{3}[ |+:=-]*|```\w*")
 
@@ -76,16 +78,20 @@ def read_table(path: Path, read: Callable[[Table], Times]) -> Times:
     if (ours := _VERSION.match(text)) and int(ours[1]) > FORMAT_VERSION:
         raise ValueError(f"{path} was saved by a newer uep-torch; upgrade to read it")
     try:
+        if REPLACED in text and (lost := _LOST_MICRO.search(text)):
+            raise LineError(text.count("\n", 0, lost.start()) + 1, f"{lost[0]!r} may be a unit")
         if listed := _json_list(text):
             return read(Table(listed, ",", ["time"], 1))
         lines = _cleaned_lines(text)
         table = ("=" in text and read_log(lines)) or find_table(lines)
         if not table or not any(map(any, table.sample)):
-            raise ValueError(f"{path} holds no times; write one number a line")
+            raise ValueError(f"{path} holds no times; write one number a line, as plain text")
         table.is_ours = bool(ours)
         return read(_with_commented_header(table, text))
     except LineError as error:
-        raise ValueError(f"{path}, {error}") from None
+        raise ValueError(
+            f"{path}, {error}" + f". It seems that {SAVE_AS_UTF8}" * (REPLACED in str(error))
+        ) from None
 
 
 class Source(NamedTuple):

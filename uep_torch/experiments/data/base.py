@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ CLASSES = 10
 SAMPLE = "mnist-sample"
 #: In place of the checksum of data that has none.
 UNCHECKED = "unchecked"
+#: Seconds of silence after which a download is abandoned.
+TIMEOUT = 15.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,3 +60,22 @@ class Dataset(NamedTuple):
 
 def cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "uep-torch"
+
+
+def download(urls: Sequence[str], md5: str, path: Path) -> str | None:
+    """Save the first of `urls` that arrives with this checksum. If none does, returns why."""
+    import pooch  # slow to import
+
+    failures, fetch = [], pooch.HTTPDownloader(timeout=TIMEOUT, progressbar=True)
+    for url in urls:
+        try:
+            pooch.retrieve(url, f"md5:{md5}", path.name, path.parent, downloader=fetch)
+            path.chmod(path.parent.stat().st_mode & 0o666)  # pooch leaves it private, and folders are shared
+            return None
+        except (OSError, ValueError) as error:
+            failures.append(f"{url}: {_root_cause(error)}")
+    return "; ".join(failures)
+
+
+def _root_cause(error: BaseException) -> BaseException:
+    return _root_cause(error.__context__) if error.__context__ else error

@@ -19,8 +19,7 @@ from torchvision.datasets.folder import IMG_EXTENSIONS
 from tqdm import tqdm
 
 from ..errors import UserError
-from .base import CLASSES, Dataset, Images, cache_dir
-from .download import DownloadError, download
+from .base import CLASSES, Dataset, Images, cache_dir, download
 
 _SUMS = dict(CIFAR10.train_list + CIFAR10.test_list)
 _BINARY_FOLDER, _BINARY_ARCHIVE = "cifar-10-batches-bin", "cifar-10-binary.tar.gz"
@@ -46,16 +45,13 @@ def load(folder: Path | None, offline: bool) -> Dataset:
     archive = root / CIFAR10.filename
     if (root / _BINARY_ARCHIVE).is_file() and not archive.is_file():
         archive = root / _BINARY_ARCHIVE
-    if not archive.is_file():
-        try:
-            if offline:
-                raise DownloadError("--offline is set")
-            download([CIFAR10.url], CIFAR10.tgz_md5, archive)
-        except DownloadError as error:
-            raise UserError(
-                f"CIFAR-10 is not in {root}, and was not downloaded ({error}). Save {CIFAR10.url} in that "
-                "folder, or give --data-dir a folder with train/<class>/ and test/<class>/ images."
-            ) from None
+    if not archive.is_file() and (
+        why := "--offline is set" if offline else download([CIFAR10.url], CIFAR10.tgz_md5, archive)
+    ):
+        raise UserError(
+            f"CIFAR-10 is not in {root}, and was not downloaded ({why}). Save {CIFAR10.url} in that "
+            "folder, or give --data-dir a folder with train/<class>/ and test/<class>/ images."
+        )
     return _from_batches(_members(archive))
 
 

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import UserError
-from .base import CLASSES, Dataset, Images, cache_dir
-from .download import DownloadError, download
+from .base import CLASSES, Dataset, Images, cache_dir, download
 
 SAMPLE = Path(__file__).with_name("mnist_sample.npz")
 TRAIN_IMAGES = 60_000
@@ -98,11 +97,11 @@ def _download(root: Path, names: list[str]) -> str | None:
     from torchvision.datasets import MNIST  # it takes seconds to load, and only a download needs it
 
     sums = dict(MNIST.resources)
-    try:
-        for file in (f"{name}.gz" for name in names):
-            download([mirror + file for mirror in MNIST.mirrors], sums[file], root / "MNIST" / "raw" / file)
-    except DownloadError as error:
-        return f"the download failed ({error})"
+    for file in (f"{name}.gz" for name in names):
+        if why := download(
+            [mirror + file for mirror in MNIST.mirrors], sums[file], root / "MNIST" / "raw" / file
+        ):
+            return f"the download failed ({why})"
     return None
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import scheme_options, settings_file
 from ..errors import UserError
-from ..settings_file import FIELDS
+from ..settings_file import OPTIONAL
 from . import entries
 from .entries import NOT_SWEPT
 
@@ -44,7 +44,7 @@ def _converted(table: dict[str, Any], folder: Path, source: str) -> dict[str, li
         raise UserError(f"{name} is an empty list; give one value or more")
 
     def is_none(name: str, value: Any) -> bool:
-        return value == "none" and name in FIELDS and FIELDS[name].default is None and name not in NOT_SWEPT
+        return value == "none" and name in OPTIONAL and name not in NOT_SWEPT
 
     def converted(name: str, value: Any) -> list[Any]:
         if name == "scheme" and entries.has_settings(value):

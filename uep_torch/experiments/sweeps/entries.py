@@ -117,7 +117,7 @@ def _setting(name: str, value: Any, folder: Path) -> Any:
     kind, many = settings_file.field_type(name)
     if many and not isinstance(value, list):
         raise ValueError(f"{name} is a list; write the contender as a table in a --config file")
-    if value == "none" and FIELDS[name].default is None:
+    if value == "none" and name in settings_file.OPTIONAL:
         return None
     return settings_file.convert(
         name, _TRUTH.get(str(value).lower(), value) if kind is bool else value, folder

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from matplotlib.figure import Figure
 
 from ..._support.tables import from_cell
-from .. import report, settings_file
+from ...coding.scheme_settings import CODE_FIELDS
+from .. import naming, report, settings_file
 from ..errors import UserError
 from ..report import Record
 from ..settings import Settings
@@ -227,11 +228,7 @@ def _listed_in(path: Path) -> tuple[list[tuple[Path, str, str]], list[float]]:
 
 def _clock_of(saved: Mapping[str, Any]) -> Settings:
     """Settings with the run's clock. Of a plugin's scheme, only the level and the timing are known."""
-    timing = {"level", "machines", "latency", "omega", "charge_work", "overhead"}
-    for names in (
-        timing | {"scheme", "options", "workers", "partition", "grid", "class_sizes", "window_probs"},
-        timing,
-    ):
+    for names in ({"level", *naming.TIMING, *CODE_FIELDS}, {"level", *naming.TIMING}):
         with contextlib.suppress(UserError):
             return settings_file.build(
                 settings_file.convert_all({n: saved[n] for n in names & saved.keys()}, Path(), "run")
