@@ -98,6 +98,28 @@ def test_a_change_to_an_imported_module_is_refused_but_its_comments_and_layout_a
     assert "network.py has changed since out/exact" in uep_command(COMPARE, EXACT, status=1)
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        "gain = np.loadtxt('gain.txt'); register(lambda: scaled(gain))",
+        "register(lambda: scaled(pathlib.Path('gain.txt').read_text()))",
+    ],
+    ids=["as it loads", "in model"],
+)
+def test_a_change_to_a_file_that_the_code_reads_is_refused_and_one_that_it_writes_is_not(uep_command, body):
+    logging = "open('log.txt', 'a').write('loaded')"
+    plugin(
+        f"{logging}\nscaled = lambda gain: nn.Sequential(nn.Linear(4, 4), nn.Softplus(float(gain)))\n{body}"
+    )
+    Path("gain.txt").write_text("1")
+    train = "train own --plugin mine.py --run-dir run --epochs"
+    uep_command(COMPARE, EXACT), uep_command(train, 1)
+    assert "are reused" in uep_command(COMPARE, EXACT)
+    Path("gain.txt").write_text("2")
+    assert "gain.txt has changed since out/exact" in uep_command(COMPARE, EXACT, status=1)
+    assert "gain.txt has changed since" in uep_command(train, "2 --resume", status=1)
+
+
 def test_an_edit_during_a_sweep_is_refused_and_names_the_runs_before_it(uep_command):
     plugin("""
         SCALE = 0.0

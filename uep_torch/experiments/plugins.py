@@ -30,6 +30,7 @@ def load(plugins: Iterable[str]) -> None:
     seed_all(0)  # a plugin may draw as it loads, and a code as it is built
     for plugin in plugins:
         user_code.watch_imports()
+        user_code.watch_files()
         path = Path(plugin).expanduser()
         is_file = path.suffix == ".py" or len(path.parts) > 1
         if is_file and not (path.suffix == ".py" and path.is_file()):

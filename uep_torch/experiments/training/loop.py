@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ..._support.nested import tensors_in
+from ...config import UEPConfig
 from ..data import Dataset
 from ..errors import UserError
 from ..settings import Settings
@@ -90,15 +91,7 @@ def train(
         del saved
         race = Race(trainer.evaluated, targets, journal.rows)
         bar = stack.enter_context(tqdm(initial=progress.step, disable=not verbose, **_BAR))
-        while progress.has_more_to_do(settings):
-            if progress.warmup_end is not None:
-                trainer.use(config)
-            bar.total = progress.last_step(settings, trainer.epoch_steps)
-            started = time.perf_counter()
-            rows, status = run_epoch(trainer, progress, bar, race)
-            progress.seconds += time.perf_counter() - started
-            progress.status, warmed = close_epoch(trainer, progress, rows, status)
-            race.add(rows[-1])
+        for rows, warmed in epochs(trainer, progress, config, bar, race):
             journal.add_epoch(rows, ends_warmup=warmed)
         journal.finish(_summarise(trainer, progress, journal.rows))
     return folder.read_summary() or {}
@@ -158,7 +151,24 @@ def begin(inputs: Inputs, checkpoint: Path | None) -> tuple[Trainer, Progress, d
     return trainer, Progress(epoch=epoch, step=step, first_step=step, warmup_end=epoch), {}
 
 
-def run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> tuple[list[Row], Status]:
+def epochs(
+    trainer: Trainer, progress: Progress, config: UEPConfig, bar: tqdm, race: Race
+) -> Iterator[tuple[list[Row], bool]]:
+    """Train until the run or the race ends. Yields each epoch's rows, and whether it ended the warm-up."""
+    while progress.has_more_to_do(trainer.settings) and not race.is_over:
+        if progress.warmup_end is not None:
+            trainer.use(config)
+        bar.total = progress.last_step(trainer.settings, trainer.epoch_steps)
+        started = time.perf_counter()
+        rows, status = _run_epoch(trainer, progress, bar, race)
+        progress.seconds += time.perf_counter() - started
+        progress.status, warmed = _close_epoch(trainer, progress, rows, status)
+        if not race.is_over:
+            race.add(rows[-1])
+        yield rows, warmed
+
+
+def _run_epoch(trainer: Trainer, progress: Progress, bar: tqdm, race: Race) -> tuple[list[Row], Status]:
     """Train for an epoch, or until the run ends. Returns each step's row, and the final status.
 
     The race is given every row but the last, which may yet be evaluated.
@@ -212,7 +222,9 @@ def _evaluate(trainer: Trainer, row: Row) -> Status:
     return Status.REACHED if enough is not None and row[trainer.evaluated] >= enough else Status.RUNNING
 
 
-def close_epoch(trainer: Trainer, progress: Progress, rows: list[Row], status: Status) -> tuple[Status, bool]:
+def _close_epoch(
+    trainer: Trainer, progress: Progress, rows: list[Row], status: Status
+) -> tuple[Status, bool]:
     """The status after an epoch, and whether the warm-up ended with it."""
     settings = trainer.settings
     if status is Status.DIVERGED or not trainer.learner.is_finite():

@@ -12,7 +12,7 @@ from ..settings import Settings
 from .cluster import backend_for
 from .evaluations import Race
 from .inputs import Inputs
-from .loop import begin, close_epoch, run_epoch
+from .loop import begin, epochs
 from .progress import Status
 
 
@@ -41,18 +41,11 @@ def trial(settings: Settings, dataset: Dataset, target: float | None, limit: flo
     clock = "simulated_time" if settings.waits else "step"
     race = Race(trainer.evaluated, [] if target is None else [target], clock=clock, limit=limit)
     with backend_for(settings, inputs.config) as config, tqdm(disable=True) as bar:
-        while progress.has_more_to_do(settings) and not race.is_over:
-            if progress.warmup_end is not None:
-                trainer.use(config)
-            rows, status = run_epoch(trainer, progress, bar, race)
-            progress.status, _ = close_epoch(trainer, progress, rows, status)
-            if not race.is_over:
-                race.add(rows[-1])
+        for rows, _ in epochs(trainer, progress, config, bar, race):
+            row = rows[-1]
     if progress.status is Status.DIVERGED:
         return Verdict(math.inf, math.inf, progress.step)
-    last = (
-        rows[-1].get(trainer.evaluated) or trainer.evaluate(trainer.held_out)[trainer.evaluated.split("_")[1]]
-    )
+    last = row.get(trainer.evaluated) or trainer.evaluate(trainer.held_out)[trainer.evaluated.split("_")[1]]
     return Verdict(
         min(race.times.values(), default=math.inf) + (clock == "step"),
         -last if trainer.has_labels else last,
