@@ -9,8 +9,8 @@ nav:
   - Home: index.md
   - If you have read the paper: [method.md, models.md, training.md, reproduction.md, policies.md, choosing.md]
   - If you design codes: [schemes.md, gradient-coding.md, latency.md, clusters.md]
-  - If you have a slow rank: [steps.md, keep-pace.md, pacing.md]
-  - Reference: [api.md, runs.md, files.md, devices.md, dask.md, benchmarks.md, architecture.md, CHANGELOG.md, CONTRIBUTING.md]
+  - If you have a slow rank: [steps.md, keep-pace.md]
+  - Reference: [api.md, runs.md, files.md, devices.md, benchmarks.md, architecture.md, CHANGELOG.md, CONTRIBUTING.md]
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -34,6 +34,8 @@ def difference(contenders: Mapping[str, Settings]) -> str | None:
             return (
                 f"a measured time is that of one block, and {first} and {second} have blocks of different "
                 "sizes. For one clock, give each an omega in proportion to its number of blocks."
+                + " With an overhead, the manual's page on latency gives both values."
+                * bool(waiting[first].overhead)
             )
         return None
     groups: dict[object, dict[tuple[str, ...], str]] = {}
