@@ -39,13 +39,7 @@ def main() -> None:
                 scheme=scheme, machines=15, charge_work=True, encoding="factored", tmax=math.inf, **fields
             )
             curve = curves.measure_curves(
-                a,
-                b,
-                config,
-                counts=[0],
-                deadlines=DEADLINES,
-                trials=arguments.trials,
-                after_each=lambda: None,
+                (a, b), config, counts=[0], deadlines=DEADLINES, trials=arguments.trials
             )[1]
             axes.errorbar(curve.x, curve.loss, curve.error, label=scheme, capsize=2, **style)
             shown = (DEADLINES.index(each) for each in (0.5, 1, 2, 4))

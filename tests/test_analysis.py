@@ -137,3 +137,19 @@ def test_the_shortest_deadline_just_meets_the_target():
 def test_what_cannot_be_answered_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda config: uep.analysis.class_energies(torch.ones(3, 3), torch.ones(3, 3), config),
+        lambda config: uep.analysis.decoding_probabilities(config),
+        lambda config: uep.analysis.expected_loss(config, [3, 2, 1]),
+        lambda config: uep.analysis.loss_bound(config, [3, 2, 1]),
+        lambda config: uep.analysis.optimal_window_probs(config, [3, 2, 1]),
+        lambda config: uep.analysis.shortest_deadline(config, [3, 2, 1], 0.5),
+    ],
+)
+def test_a_schemes_name_in_place_of_a_config_is_named(call):
+    with pytest.raises(TypeError, match="config must be a UEPConfig"):
+        call("ew")

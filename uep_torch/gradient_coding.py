@@ -13,6 +13,7 @@ from torch import Tensor
 from . import observing
 from ._support.checks import refuse
 from ._support.torch_internals import in_transform, never_compiled
+from .backends import DaskBackend
 from .coding.gradient_code import GradientCode
 from .coding.plan import working_dtype
 from .coding.scheme import Scheme, SchemeError
@@ -134,7 +135,7 @@ def problems_for_examples(config: UEPConfig) -> Iterator[str]:
             f"the scheme {config.scheme!r} is no gradient code; use a GradientCode, a block code, weighted "
             "or importance, or set gradient_code = True in a scheme of your own"
         )
-    if config.runner.has_real_workers:
+    if isinstance(config.runner, DaskBackend):
         yield "its workers are always simulated; use the backend 'simulated' or 'coded'"
     if config.grad_threshold or config.value_threshold or config.device:
         yield "it has no block products, so drop the thresholds and the products' device"

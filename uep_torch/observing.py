@@ -6,12 +6,10 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .kernels.precision import full_precision
 from .sampling import Draw
 
 
@@ -79,17 +77,8 @@ class Product:
             setattr(self, each.name, state[1].get(each.name, each.default))
 
 
-class Error(NamedTuple):
-    """The norms ‖Ĉ − C‖ and ‖C‖ of one product."""
-
-    missing: float
-    exact: float
-
-    @property
-    def relative(self) -> float:
-        return self.missing / self.exact if self.exact else self.missing and self.missing * math.inf
-
-
+#: The norms ‖Ĉ − C‖ and ‖C‖ of one product.
+Error = Sequence[float]
 #: Takes a finished product, a function that measures its error, and what `sample` drew for it.
 Report = Callable[[Product, Callable[[], Error], Draw | None], None]
 #: What is logged of each layer.
@@ -208,27 +197,12 @@ def tag_of(quantity: str, layer: str) -> str:
     return f"{quantity}/{'all_(layer)' if layer == 'all' else layer}"
 
 
-def without_workers(kind: str, blocks: int, sampled: float) -> Product:
-    """The record of a product that torch computed by itself."""
-    return Product(None, kind, 0, 0, tuple(range(blocks)), 1.0, 0.0, None, sampled=sampled)
-
-
 def report(product: Product, error: Callable[[], Error], drawn: Draw | None = None) -> None:
     """Tell every open `observe` block of a product. `error()` is called for those that ask for it."""
     for products, wants_error in tuple(observers.values()):
         if wants_error:
-            lost, found = drawn is not None and drawn.loses_something(), error()
-            products.append(
-                replace(product, error=found.relative, _sample_lost=lost, _exact_is_zero=not found.exact)
-            )
+            lost, (missing, exact) = drawn is not None and drawn.loses_something(), error()
+            relative = missing / exact if exact else missing and missing * math.inf
+            products.append(replace(product, error=relative, _sample_lost=lost, _exact_is_zero=not exact))
         else:
             products.append(product)
-
-
-def error_against(function: Callable[..., Tensor], operands: Sequence[Tensor], result: Tensor) -> Error:
-    """The error of `result` against `function(*operands)`. In float64, TF32 plays no part."""
-    has_float64 = result.device.type in ("cpu", "cuda")  # MPS lacks it
-    dtype = torch.promote_types(result.dtype, torch.float64 if has_float64 else torch.float32)
-    with full_precision():
-        exact = function(*(each.to(dtype) for each in operands))
-    return Error(*torch.stack([torch.linalg.norm(result - exact), torch.linalg.norm(exact)]).tolist())

@@ -6,7 +6,6 @@ import torch
 import uep_torch as uep
 from tests.variants import VARIANTS
 from uep_torch.kernels import matrices, operands
-from uep_torch.observing import error_against
 from uep_torch.pacing.balancing import weighting
 from uep_torch.registry import BUILT_IN
 from uep_torch.stepping.sending import Courier
@@ -115,8 +114,9 @@ def test_a_convolutions_launches_do_not_grow_with_its_groups(backward_of):
 
 def test_measuring_an_error_needs_no_float64(stand_in):
     a = torch.randn(4, 4).to(stand_in.NAME)
-    with stand_in.logged() as log:
-        assert error_against(torch.mm, (a, a), 2 * a.mm(a)).relative == pytest.approx(1)
+    with stand_in.logged() as log, uep.observe(error=True) as products:
+        uep.matmul(a, a, uep.UEPConfig(tmax=0))
+    assert products[0].error == pytest.approx(1)
     assert not has_float64(log)
 
 

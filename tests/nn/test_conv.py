@@ -124,3 +124,8 @@ def test_the_simulation_unfolds_nothing(scheme, partition):
     with Largest() as largest:
         loss.backward()
     assert 0 < largest.elements <= x.numel()
+
+
+def test_skip_init_builds_a_coded_convolution():
+    layer = torch.nn.utils.skip_init(uep.UEPConv2d, 3, 2, 1, config=uep.UEPConfig(scheme="now"))
+    assert layer.weight.is_cpu and layer.config.scheme == "now"

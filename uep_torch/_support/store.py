@@ -92,9 +92,9 @@ class Store:
         for key in keys:
             self._call("delete_key", self._prefix + key)
 
-    def leave(self, counter: str, *keys: str, quietly: bool = False) -> None:
-        """Count this rank out. The last rank deletes the counter and the keys. `quietly` ignores errors."""
-        with contextlib.suppress(*[RuntimeError] * quietly):
+    def leave(self, counter: str, *keys: str) -> None:
+        """Count this rank out. The last rank deletes the counter and the keys. Errors are ignored."""
+        with contextlib.suppress(RuntimeError):
             if self.add(counter) == self.ranks:
                 self.delete(counter, *keys)
 

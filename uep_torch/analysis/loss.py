@@ -15,7 +15,7 @@ from ..coding.partitions import PARTITIONS
 from ..coding.plan import working_dtype
 from ..coding.scheme import Scheme
 from ..coding.server import Server
-from ..config import UEPConfig
+from ..config import UEPConfig, require_config
 from ..kernels.matrices import Matrices
 from .waits import Deadline, Received, Wait, read_waits
 
@@ -53,7 +53,7 @@ def decoding_probabilities(
         >>> uep.analysis.decoding_probabilities(uep.UEPConfig(scheme="now"), received=2).round(4).tolist()
         [0.6975, 0.1225, 0.0]
     """
-    waits, many = read_waits(config, received, deadline)
+    waits, many = read_waits(require_config(config), received, deadline)
     by_class = [_class_means(config, _block_chances(config, wait)) for wait in waits]
     return np.array(by_class).reshape(-1, len(_classes(config))) if many else by_class[0]
 
@@ -85,7 +85,7 @@ def expected_loss(
         >>> uep.analysis.expected_loss(uep.UEPConfig(scheme="mds"), [100, 10, 1], received=[8, 9]).tolist()
         [1.0, 0.0]
     """
-    if config.sample < 1:
+    if require_config(config).sample < 1:
         raise ValueError(
             "the loss formulas model lost blocks, and not the noise of sample, which depends on the "
             "operands; set sample=1 for the code's own loss, or use measured_loss"
@@ -121,7 +121,7 @@ def loss_bound(
         >>> uep.analysis.loss_bound(uep.UEPConfig(partition="cxr"), [2, 1, 1], received=0)
         9.0
     """
-    if config.server.scheme._settings.partition == "rxc":
+    if require_config(config).server.scheme._settings.partition == "rxc":
         raise ValueError("the bound is for partition 'cxr'; for 'rxc', expected_loss is exact")
     return config.server.scheme.blocks * expected_loss(config, energies, received=received, deadline=deadline)
 
@@ -180,6 +180,7 @@ def has_closed_form(config: UEPConfig, *, by_count: bool) -> bool:
 
 
 def require_formula(config: UEPConfig) -> None:
+    require_config(config)
     if assumed := why_no_formula(config.server):
         raise ValueError(f"the closed forms assume {assumed}; use measured_loss")
 
@@ -189,6 +190,7 @@ def _work_differs(server: Server) -> bool:
 
 
 def _blockwise(config: UEPConfig) -> Scheme:
+    require_config(config)
     if not config.server.scheme._exact_or_lost:
         raise ValueError(
             f"scheme {config.scheme!r} estimates the whole product, so it has no classes to analyse; "

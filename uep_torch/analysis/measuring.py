@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_operands, is_count
-from ..backends.in_process import in_this_process, simulate_outcome
+from ..backends.in_process import Coded, Simulated, simulate_outcome
 from ..coding.plan import Outcome, Plan
 from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
@@ -78,7 +78,8 @@ def trial_losses(
     after_each: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
     """(trials, waits) the loss of each trial's product, when the server waits in each of these ways."""
-    a, b, backend = operands.a, operands.other, in_this_process(config.runner)
+    a, b = operands.a, operands.other
+    backend = config.runner if isinstance(config.runner, Coded) else Simulated()
     if not is_count(trials):
         raise ValueError(f"trials must be a whole number from 1 up, not {trials!r}")
     losses = np.empty((trials, len(waits)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.checks import is_non_negative
 from ..coding.chances import closed_form
-from ..config import UEPConfig
+from ..config import UEPConfig, require_config
 from .loss import Energies, expected_loss, require_formula
 
 
@@ -37,7 +37,7 @@ def optimal_window_probs(config: UEPConfig, energies: Energies) -> tuple[float, 
     """
     from scipy.optimize import minimize  # slow to import, and needed nowhere else
 
-    if not getattr(config.server.scheme, "has_classes", False):
+    if not getattr(require_config(config).server.scheme, "has_classes", False):
         raise ValueError(f"scheme {config.scheme!r} draws no windows; use 'now' or 'ew'")
     _require_closed_form(config)
 

@@ -19,8 +19,6 @@ class ClusterError(RuntimeError):
 class Backend(ABC):
     """Decides who replies to a plan's tasks, and turns the replies into the result."""
 
-    #: Whether the replies are real ones, and not read off the plan's draws.
-    has_real_workers: ClassVar[bool] = True
     #: Whether it builds tasks and decodes replies, where a scheme also knows a quicker way to the result.
     decodes: ClassVar[bool] = True
 

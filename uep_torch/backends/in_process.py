@@ -38,8 +38,6 @@ def simulate_outcome(
 class Coded(Backend):
     """Encodes the tasks, multiplies those that arrive, and decodes, on `device` if one is given."""
 
-    has_real_workers = False
-
     def __init__(self, device: torch.device | str | None = None) -> None:
         self.device = device
 
@@ -87,8 +85,3 @@ def resolve(backend: str | Backend, device: torch.device | str | None, workers: 
     if isinstance(backend, str):
         return (IN_PROCESS[backend] if workers else Simulated)(device)
     return backend if workers else Simulated()
-
-
-def in_this_process(backend: Backend) -> Coded:
-    """The backend itself, or a simulation in place of real workers."""
-    return backend if isinstance(backend, Coded) else Simulated()

@@ -197,7 +197,7 @@ class UEPConfig(ProductFields):
         """Whether every product is exact, whatever the draw. It is for the library's own use."""
         if self.sample < 1 or self.grad_threshold or self.value_threshold:
             return False
-        return not self.runner.has_real_workers and self.server.surely_exact
+        return not isinstance(self.runner, DaskBackend) and self.server.surely_exact
 
     @property
     def is_plain(self) -> bool:
@@ -255,8 +255,10 @@ def default_deadline(scheme: str, quorum: int | None) -> float:
 
 def config_or_default(config: UEPConfig | None) -> UEPConfig:
     """The config itself, or the default one for None."""
-    if config is None:
-        return UEPConfig()
+    return UEPConfig() if config is None else require_config(config)
+
+
+def require_config(config: UEPConfig) -> UEPConfig:
     if not isinstance(config, UEPConfig):
         raise TypeError(f"config must be a UEPConfig, such as UEPConfig(scheme='ew'), not {config!r}")
     return config

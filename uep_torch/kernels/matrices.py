@@ -188,7 +188,7 @@ class Matrices(Operands):
     def _pieces(self, pick: Pick, length: int, most: int | None) -> list[_Piece]:
         """A pick in pieces that bound the temporary memory: of at most `most` indices, on a CPU.
 
-        A device has at most three, so that its launches do not grow with the size.
+        A device has at most three, or one for each span, so that its launches do not grow with the size.
         """
         (index, scale, _), like = pick, self.other
         scale = None if scale is None else upload(scale, like)

@@ -98,7 +98,8 @@ class Patches(Operands):
 
     def norms_of_b(self, of_rows: bool, norm: str) -> Tensor:
         if self.kind == INPUT_GRAD:
-            return norms(self._by_group(self.other), (2 if of_rows else 1,), norm).flatten()
+            by_group = self.other.flatten(1).unflatten(0, (self.geometry.groups, -1))
+            return norms(by_group, (2 if of_rows else 1,), norm).flatten()
         # A patch spans all channels, and a column all examples. What is left is a sum over windows.
         sums = norms(self.other, (int(of_rows),), norm)
         sums = self._padded(sums if norm == "l1" else sums.square_())
@@ -109,10 +110,6 @@ class Patches(Operands):
             else:  # a running sum, in which the padding's zeros cannot break a tie by rounding
                 sums = windows.cumsum(1 + axis).select(1 + axis, -1).movedim(2, 1 + axis)
         return (sums if norm == "l1" else sums.sqrt()).flatten()
-
-    def _by_group(self, kernel: Tensor) -> Tensor:
-        """(groups, output channels of a group, entries of a group)."""
-        return kernel.flatten(1).unflatten(0, (self.geometry.groups, -1))
 
     def multiply(self, terms: Terms) -> Tensor:
         grad, other = self.incoming.values, self.other

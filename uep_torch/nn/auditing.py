@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import torch
@@ -104,7 +104,10 @@ def audit(model: nn.Module, loss: Callable[[], Tensor]) -> Audit:
     if not callable(loss):
         raise TypeError("audit takes a function that returns the loss, as in `lambda: model(x).sum()`")
     sites, called = survey(model, None, convolutions=True), set[nn.Module]()
-    with _gradients_set_aside(model), torch.random.fork_rng([]), contextlib.ExitStack() as stack:
+    with torch.random.fork_rng([]), contextlib.ExitStack() as stack:
+        for parameter in model.parameters():
+            stack.callback(setattr, parameter, "grad", parameter.grad)
+        model.zero_grad()
         for site in sites:
             stack.enter_context(site.module.register_forward_hook(lambda layer, *_: called.add(layer)))
         products = stack.enter_context(observe(error=True))
@@ -121,17 +124,6 @@ def audit(model: nn.Module, loss: Callable[[], Tensor]) -> Audit:
         note = "had to sample again" if site.module in again else _note(site, own, called, used)
         rows.append(_row(site, own, note))
     return rows
-
-
-@contextlib.contextmanager
-def _gradients_set_aside(model: nn.Module) -> Iterator[None]:
-    saved = {parameter: parameter.grad for parameter in model.parameters()}
-    model.zero_grad()
-    try:
-        yield
-    finally:
-        for parameter, grad in saved.items():
-            parameter.grad = grad
 
 
 def _sampled_again(products: list[Product]) -> set[nn.Module | None]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,12 +14,26 @@ from torch import Tensor
 from .._support.torch_internals import never_compiled
 from ..kernels.operands import INPUT_GRAD, WEIGHT_GRAD
 from .gradients import Gradients, explain_unusual_tensor
-from .handles import look_up
 from .late_layers import warn_of_late_layers
 from .operation import Operation, Saved
 
 #: A CUDA graph would replay one set of stragglers for ever. With this tag, Inductor runs an op outside it.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
+_by_handle: dict[int, Gradients] = {}
+_numbers = itertools.count()
+
+
+def make_handle(gradients: Gradients) -> Tensor:
+    """A tensor that stands for `gradients` while it lives, since a custom op cannot take a Python object.
+
+    It is an input of the graph and not a constant, so a config can change without a recompilation.
+    """
+    number = next(_numbers)
+    with torch.inference_mode(False):
+        handle = torch.full((), number, device="cpu")
+    _by_handle[number] = gradients
+    weakref.finalize(handle.untyped_storage(), _by_handle.pop, number, None)
+    return handle
 
 
 @functools.cache
@@ -82,7 +98,7 @@ def compiled_layer(name: str, operation_type: type[Operation]) -> Callable[..., 
         geometry: Sequence[int],
         needs: Sequence[bool],
     ) -> list[Tensor]:
-        warn_of_late_layers((own := look_up(handle)).layer())
+        warn_of_late_layers((own := _by_handle[int(handle)]).layer())
         found = own(operation_type(geometry), Saved(grad, x, weight), _kinds(*needs), seed)
         return [each.contiguous() for each in found]  # as `fake_gradients` promises
 

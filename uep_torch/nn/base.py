@@ -15,9 +15,8 @@ from .._support import torch_internals
 from ..config import UEPConfig, config_or_default
 from ..product import draw_seed
 from .autocast import autocast_operands
-from .autograd import EagerLayer
+from .autograd import EagerLayer, make_handle
 from .gradients import Gradients, PolicyGradients, explain_unusual_tensor
-from .handles import make_handle
 from .late_layers import WATCH, warn_of_late_layers
 from .operation import Operation
 from .policy import Policy, make_policies

@@ -78,11 +78,13 @@ class UEPConv2d(CodedLayer, torch_internals.Conv2d):
     def __init__(
         self,
         *args: Any,
+        device: Any = None,  # named, since `skip_init` looks for it
         config: UEPConfig | None = None,
         weight_grad_config: UEPConfig | None = None,
         policy: Callable[[], Policy] | None = None,
         **kwargs: Any,
     ) -> None:
+        kwargs |= {} if device is None else {"device": device}
         super().__init__(*args, **kwargs)
         self.configure(config, weight_grad_config)
         self.take_policy(policy)

@@ -7,7 +7,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from types import EllipsisType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from torch import nn
 
@@ -78,7 +78,8 @@ def convert(
         for site in sites:
             if not site.coded_type:
                 continue
-            undo.callback(_restore, site.module, type(site.module), dict(vars(site.module)))
+            undo.callback(setattr, site.module, "__dict__", dict(vars(site.module)))
+            undo.callback(setattr, site.module, "__class__", type(site.module))
             layers.append(layer := site.coded_type.adopt(site.module))
             layer.configure(config, weight_grad_config, None if policy is ... else ())
             layer.take_policy(None if policy is ... else policy, eager_name(site.name))
@@ -93,10 +94,6 @@ def convert(
         if warning:
             warnings.warn(warning, stacklevel=2)
     return model
-
-
-def _restore(layer: nn.Module, kind: type[nn.Module], attributes: dict[str, Any]) -> None:
-    layer.__class__, layer.__dict__ = kind, attributes
 
 
 def _batch_norm_warning(model: nn.Module, config: UEPConfig, convolutions: bool) -> str | None:

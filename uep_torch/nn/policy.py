@@ -242,15 +242,15 @@ def _require_maker(make: Any) -> None:
         )
 
 
-def make_policies(make: Callable[[], Policy] | None, layer: nn.Module, name: str) -> tuple[Policy, ...]:
-    """A policy for each of a layer's gradients, or none for None."""
+def make_policies(make: Callable[[], Policy], layer: nn.Module, name: str) -> tuple[Policy, ...]:
+    """A policy for each of a layer's gradients."""
     found = []
-    for kind in KINDS if make is not None else ():
+    for kind in KINDS:
         _require_maker(make)
         token = _building.set(seat := Seat(layer, kind, name))
         try:
             with blaming(make):
-                policy = make()  # type: ignore[misc]
+                policy = make()
         finally:
             _building.reset(token)
         if not (isinstance(policy, Policy) and policy._seat is seat):
@@ -310,7 +310,3 @@ def blaming(policy: Any) -> Iterator[None]:
         last = next((f for f in reversed(frames) if f.filename == frames[0].filename), None)
         kind = "" if isinstance(error, PolicyError) else f" {type(error).__name__}"
         raise fault(policy, f"raised{kind}: {error}", last and (last.filename, last.lineno)) from error
-
-
-def seat_of(policy: Policy) -> Seat:
-    return policy._seated()

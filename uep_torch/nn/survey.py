@@ -44,7 +44,7 @@ class Site(NamedTuple):
 
 def survey(model: nn.Module, filter: Filter | None, *, convolutions: bool) -> list[Site]:
     """Every site of the model, once. It changes nothing, so a filter that raises does no harm."""
-    targets = _targets(model, convolutions)
+    targets = _targets(convolutions)
     never_called = {each.out_proj for each in model.modules() if isinstance(each, nn.MultiheadAttention)}
     sites: dict[nn.Module, Site] = {}
     for path, module in model.named_modules(remove_duplicate=False):
@@ -71,7 +71,7 @@ def survey(model: nn.Module, filter: Filter | None, *, convolutions: bool) -> li
     return list(sites.values())
 
 
-def _targets(model: nn.Module, convolutions: bool) -> dict[type[nn.Module], type[CodedLayer]]:
+def _targets(convolutions: bool) -> dict[type[nn.Module], type[CodedLayer]]:
     targets: dict[type[nn.Module], type[CodedLayer]] = {nn.Linear: UEPLinear}
     if convolutions:
         targets[nn.Conv2d] = UEPConv2d

@@ -16,7 +16,7 @@ from ..coding.server import Server
 from ..config import UEPConfig, config_or_default
 from ..kernels.matrices import Matrices
 from ..kernels.operands import KINDS, Operands
-from ..kernels.precision import without_autocast
+from ..kernels.precision import full_precision, without_autocast
 from ..kernels.terms import WHOLE
 from ..latency.rounds import current_step
 from ..sampling import Sample, sample_of
@@ -151,5 +151,9 @@ def _thresholded(x: Tensor, threshold: float) -> Tensor:
 
 
 def _error(operands: Operands, result: Tensor) -> observing.Error:
-    tensors = operands.incoming.values, operands.other
-    return observing.error_against(lambda *wide: operands.replace(*wide).multiply(WHOLE), tensors, result)
+    """In float64, TF32 plays no part. MPS lacks it."""
+    has_float64 = result.device.type in ("cpu", "cuda")
+    dtype = torch.promote_types(result.dtype, torch.float64 if has_float64 else torch.float32)
+    with full_precision():
+        exact = operands.replace(operands.incoming.values.to(dtype), operands.other.to(dtype)).multiply(WHOLE)
+    return torch.stack([torch.linalg.norm(result - exact), torch.linalg.norm(exact)]).tolist()

@@ -67,7 +67,7 @@ def from_plain_loader(
     try:
         yield from from_stream(loaded, store, accumulate, wait)
     finally:
-        store.leave("left", "queue", quietly=True)
+        store.leave("left", "queue")
 
 
 def from_stream(batches: Iterable[Any], store: Store, accumulate: int, wait: Callable[[], None]) -> Source:

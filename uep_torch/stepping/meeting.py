@@ -75,7 +75,7 @@ def until_all_run_out(new_step: Callable[[Store], Each], store: Store) -> Genera
                 return
             yield step
         finally:
-            keys.leave("left", "read", "empty", *step.COUNTERS, quietly=True)
+            keys.leave("left", "read", "empty", *step.COUNTERS)
 
 
 def _another_has_one(store: Store) -> bool:

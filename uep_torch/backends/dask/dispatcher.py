@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import collections
+import concurrent.futures
 import contextlib
 import dataclasses
 import itertools
@@ -97,11 +98,8 @@ class Dispatcher:
         self._check_scheduler()
         future = asyncio.run_coroutine_threadsafe(start(), self.client.loop.asyncio_loop)
         try:
-            while not future.done():
-                with contextlib.suppress(TimeoutError):
-                    future.exception(1.0)
-                if not future.done():
-                    self._check_scheduler()  # a closed client's loop would never answer
+            while not concurrent.futures.wait([future], 1.0).done:
+                self._check_scheduler()  # a closed client's loop would never answer
             future.result()
         finally:
             future.cancel()

@@ -15,8 +15,11 @@ from ...analysis.loss import has_closed_form
 from ...analysis.measuring import trial_losses
 from ...analysis.waits import read_waits
 from ...config import UEPConfig
+from ...gradient_coding import Weighing
 from ...kernels.matrices import Matrices
+from ...kernels.operands import STEP
 from ...product import prepare
+from . import weights
 
 #: The default deadlines run up to the time by which this fraction of the slowest scheme's tasks are back.
 _FINISHED = 0.85
@@ -47,36 +50,25 @@ def default_deadlines(
 
 
 def measure_curves(
-    a: Tensor,
-    b: Tensor,
+    matrices: tuple[Tensor, Tensor] | None,
     config: UEPConfig,
     *,
     counts: Sequence[int],
     deadlines: Sequence[float],
     trials: int,
-    after_each: Callable[[], object],
+    after_each: Callable[[], object] = lambda: None,
 ) -> tuple[Curve, Curve]:
-    """The curves against the number of replies, and against the deadline."""
+    """The curves against the replies and the deadline. With no matrices, those of the examples' weights."""
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
-    losses = trial_losses(Matrices(a, b), config, waits, trials, after_each)
-    by_count = by_deadline = None
-    if has_closed_form(config, by_count=True):
-        energies = analysis.class_energies(a, b, config)
+    operands = Matrices(*matrices) if matrices else Weighing(*weights.operands(config), STEP)
+    losses = trial_losses(operands, config, waits, trials, after_each)
+    by_count, by_deadline = (None, None) if matrices else weights.closed_forms(config, counts, deadlines)
+    if matrices and has_closed_form(config, by_count=True):
+        energies = analysis.class_energies(*matrices, config)
         by_count = np.asarray(analysis.expected_loss(config, energies, received=counts))
-    if has_closed_form(config, by_count=False):
-        energies = analysis.class_energies(a, b, config)
+    if matrices and has_closed_form(config, by_count=False):
+        energies = analysis.class_energies(*matrices, config)
         by_deadline = np.asarray(analysis.expected_loss(config, energies, deadline=deadlines))
-    return as_curves(losses, counts, deadlines, by_count, by_deadline)
-
-
-def as_curves(
-    losses: np.ndarray,
-    counts: Sequence[int],
-    deadlines: Sequence[float],
-    by_count: np.ndarray | None,
-    by_deadline: np.ndarray | None,
-) -> tuple[Curve, Curve]:
-    """Both curves, from the (trials, counts + deadlines) losses and the closed forms."""
     means, errors, split = losses.mean(0), losses.std(0, ddof=1) / math.sqrt(len(losses)), len(counts)
     return (
         Curve(np.array(counts), means[:split], errors[:split], by_count),

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -83,10 +82,9 @@ def run(
                     else weights.measure_costs(config, trials)
                 )
             counts = _counts(costs.workers or most_workers, costs.replies_needed)
-            measure: Any = (
-                functools.partial(measure_curves, *matrices) if matrices else weights.measure_curves
+            curves = measure_curves(
+                matrices, config, counts=counts, deadlines=deadlines, trials=trials, after_each=bar.update
             )
-            curves = measure(config, counts=counts, deadlines=deadlines, trials=trials, after_each=bar.update)
             results.append(Result(label, settings, costs, curves))
     figure = plot(results)
     report.set_title(

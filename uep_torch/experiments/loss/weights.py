@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...analysis.measuring import trial_losses
-from ...analysis.waits import read_waits
 from ...backends.in_process import simulate_outcome
 from ...coding.chances import reply_counts
 from ...coding.codec import work_of
@@ -18,7 +16,6 @@ from ...gradient_coding import Weighing
 from ...kernels.operands import STEP
 from ...product import prepare
 from .costs import Costs
-from .curves import Curve, as_curves
 
 #: Examples in each part, so that `sample` and the schemes that cut by class have some to choose from.
 _IN_A_PART = 24
@@ -43,21 +40,7 @@ def measure_costs(config: UEPConfig, trials: int) -> Costs:
     return Costs(scheme.workers, float(np.mean(work)), None, None, float(np.mean(needed)))
 
 
-def measure_curves(
-    config: UEPConfig,
-    *,
-    counts: Sequence[int],
-    deadlines: Sequence[float],
-    trials: int,
-    after_each: Callable[[], object],
-) -> tuple[Curve, Curve]:
-    """The weights' mean squared error against the number of replies, and against the deadline."""
-    waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
-    losses = trial_losses(Weighing(*operands(config), STEP), config, waits, trials, after_each)
-    return as_curves(losses, counts, deadlines, *_closed_forms(config, counts, deadlines))
-
-
-def _closed_forms(
+def closed_forms(
     config: UEPConfig, counts: Sequence[int], deadlines: Sequence[float]
 ) -> list[np.ndarray | None]:
     """They hold if every set of replies is as likely as any other of its size."""

@@ -9,7 +9,7 @@ import torch
 
 from ..._support.nested import moved, tensors_in
 from ...nn.base import require_room_for_policy
-from ...nn.policy import POLICIES, blaming, fault, make_policies, seat_of
+from ...nn.policy import POLICIES, blaming, fault
 from ..errors import UserError
 from ..settings import Settings
 from .checkpoints import what_cannot_load
@@ -35,7 +35,7 @@ class RunPolicies:
 
     def attach(self) -> None:
         for layer, name in () if self.are_attached else self._layers.items():
-            layer.configure(layer.config, layer.weight_grad_config, make_policies(self._make, layer, name))
+            layer.take_policy(self._make, name)
         self.are_attached = True
 
     def state_dict(self) -> dict[str, list[Any]]:
@@ -44,7 +44,7 @@ class RunPolicies:
         A state that could not be loaded again is refused.
         """
         return {
-            name: [*map(_loadable_state, layer.policies), *(seat_of(p).last_fields() for p in layer.policies)]
+            name: [*map(_loadable_state, layer.policies), *(p._seat.last_fields() for p in layer.policies)]
             for layer, name in self._layers.items()
         }
 
@@ -52,7 +52,7 @@ class RunPolicies:
         """`device` is where their tensors go, if the run has left the CPU."""
         for layer, name in self._layers.items():
             for policy, state, last in zip(layer.policies, saved[name][:2], saved[name][2:], strict=True):
-                seat_of(policy).earlier = last
+                policy._seat.earlier = last
                 with blaming(policy):
                     policy.load_state_dict(moved(state, device) if device else state)
 

@@ -151,4 +151,4 @@ def _leave(store: Store, recent: list[str], process: int) -> None:
     """The last rank to drop its loader deletes the loader's keys. A forked worker is no rank."""
     if os.getpid() == process:
         own = [f"{topic}/{rank}" for topic in ("status", "setup") for rank in range(store.ranks)]
-        store.leave("left", *recent, *own, "plan", "bounds", quietly=True)
+        store.leave("left", *recent, *own, "plan", "bounds")
