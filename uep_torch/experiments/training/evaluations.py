@@ -23,7 +23,8 @@ class Race:
 
     Args:
         clock: The column that gives the times.
-        limit: If given, the race is over once the clock passes this, or the last target is reached.
+        limit: For a trial. The race is over once the clock passes this, or the last target is reached. It is
+            evaluated no closer near a target, which would take most of a tuning's time.
 
     Attributes:
         times: For each target that is reached, the simulated time of the first evaluation that did.
@@ -54,10 +55,9 @@ class Race:
     @property
     def is_due(self) -> bool:
         """Whether the next row needs an evaluation."""
-        gap = usual_gap(self._steps)
-        return bool(self._ahead and self._steps) and not (self._steps + 1) % (
-            gap // _CLOSER if self._is_near or self._batch_was_there else gap
-        )
+        is_close = self._limit is None and (self._is_near or self._batch_was_there)
+        gap = usual_gap(self._steps) // (_CLOSER if is_close else 1)
+        return bool(self._ahead and self._steps) and not (self._steps + 1) % gap
 
     def add(self, row: Row) -> None:
         if self.is_due and self._column not in row:
