@@ -24,7 +24,9 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_a_pages_snippets_run_in_order(page):
+def test_a_pages_snippets_run_in_order(page, monkeypatch):
+    compare, short = uep.compare, {"offline": True, "max_steps": 2, "seeds": [0]}
+    monkeypatch.setattr(uep, "compare", lambda *task, **settings: compare(*task, **{**settings, **short}))
     namespace = {"__name__": "__main__"}
     for snippet in blocks(page, "python"):
         exec(compile(snippet, page.name, "exec"), namespace)

@@ -81,7 +81,7 @@ def save_gains(rows: Mapping[float, Sequence[Record]], own: float, path: Path) -
     """Write and draw how much sooner `mds` is with `sample` than without, from each overhead's rows."""
     ends = {"gain": "", "gain_low": "_high", "gain_high": "_low"}
     records = [
-        {"overhead": overhead, "choice": row["choice"], "dataset": row["dataset"]}
+        {"overhead": overhead, "choice": row["choice"], "dataset": row["dataset"], "format_version": 2}
         | {name: 1 / (row[f"ratio_{TARGET:g}{end}"] or math.nan) for name, end in ends.items()}
         for overhead, some in sorted(rows.items())
         for row in some
