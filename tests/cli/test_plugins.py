@@ -41,7 +41,7 @@ def test_only_the_flag_loads_code(uep_command, monkeypatch):
     [
         ("", "absent.py", "not a Python file"),
         ("", "absent", "No module named 'absent'"),
-        ("\n1 / 0", "bad.py", "division by zero (line 2)"),
+        ("\n1 / 0", "bad.py", "division by zero (bad.py, line 2)"),
         ("def (", "bad.py", "SyntaxError"),
         (PARITY.read_text().replace("[:state]", "[:1]"), "bad.py", "scheme Parity, decode must return"),
     ],

@@ -235,3 +235,16 @@ def test_a_sweep_that_is_stopped_leaves_no_process(how):
     eventually(
         lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in family)
     )
+
+
+def test_a_tuning_refuses_changed_code_before_its_first_trial(uep_command):
+    plugin("register()")
+    uep_command(COMPARE, EXACT)
+    plugin("register(lambda: nn.Linear(4, 5))")
+    assert "mine.py has changed" in uep_command(COMPARE, EXACT, "--tune lr", status=1)
+    assert not Path("out/tuning").exists()
+
+
+def test_a_plugin_with_a_task_needs_the_task_named(uep_command):
+    plugin("register()")
+    assert "uep compare own, or" in uep_command("compare --plugin mine.py --offline", status=1)

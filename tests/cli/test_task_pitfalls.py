@@ -397,3 +397,15 @@ def test_each_trace_of_a_sweep_is_read_once(uep_command, monkeypatch):
     latencies = " ".join(f"trace:{number}.csv" for number in range(5))
     uep_command(COMPARE, "--schemes uncoded --tmax 9 --seeds 0 1 --max-steps 1 --latency", latencies)
     assert sorted(read) == [f"{number}.csv" for number in range(5)]
+
+
+@pytest.mark.parametrize(("width", "y"), [(1, X[:, :1]), (1, X[:, 0]), (1, Y * 0), (4, X)])
+def test_the_default_loss_is_refused_for_what_is_no_classification(uep_command, width, y):
+    register(y=y, model=lambda: nn.Linear(4, width))
+    assert "Give register_task a loss" in uep_command(TRAIN, status=1)
+
+
+def test_the_default_loss_takes_probabilities(uep_command):
+    register(y=X.softmax(1))
+    uep_command(TRAIN)
+    assert 0 < summary()["test_loss"] < 0.5

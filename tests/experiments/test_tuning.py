@@ -85,6 +85,14 @@ def test_one_seeds_luck_is_overruled_and_a_clear_winner_needs_no_more_seeds():
     assert len(driven(candidates, lambda run: 10 * run.quorum, False)[1]) == 2
 
 
+def test_a_rate_that_wins_on_the_other_seeds_has_its_own_neighbours_tried():
+    def cost(run):
+        return 10 + abs(math.log2(run.lr)) if run.seed == 7 else 10 + 3 * abs(math.log2(run.lr / 4))
+
+    best, asked = driven([Settings.of(lr=1)], cost)
+    assert best.lr == 4 and 8 in {each.settings.lr for each in asked}
+
+
 def test_the_rate_falls_while_all_diverge_and_moves_at_most_eight_times():
     assert driven([Settings.of(lr=64)], lambda run: math.inf if run.lr > 1 else 10 / run.lr)[0].lr == 1
     assert driven([Settings.of(lr=1)], lambda run: 1000 / run.lr)[0].lr == 256

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..experiments import settings_file
+from ..experiments import plugins, settings_file
+from ..experiments.errors import UserError
 from ..experiments.settings import task_names
 from ..experiments.settings_file import FIELDS
 from ..experiments.sweeps.axes import DEFAULT_AXES, PLURALS
@@ -77,6 +78,12 @@ def run(arguments: argparse.Namespace) -> None:
     from ..experiments.sweeps import comparing, means
 
     task, output, axes = _take_task(arguments), output_of(arguments), read_axes(arguments)
+    if not (task or "task" in axes) and (
+        own := [name for kind, name in plugins.registered if kind == "task"]
+    ):
+        raise UserError(
+            f"a plugin has the task {own[0]}, so name one: uep compare {own[0]}, or uep compare mnist"
+        )
     given = {"task": axes["task"][0]} if "task" in axes else {}
     axes["task"] = [for_task(given, task or given.get("task", "mnist"))["task"]]
     against = (arguments.against or "").lower().replace("-", "_")

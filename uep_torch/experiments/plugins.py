@@ -77,8 +77,7 @@ def _search(folder: Path) -> None:
 def _explained(error: Exception, path: Path) -> str:
     own = {Path(file).stem for file, _ in user_code.loaded.values()} | {path.stem}
     frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).stem in own]
-    name = Path(frames[-1].filename) if frames else path
-    where = f" ({f'{name.name}, ' * (name.stem != path.stem)}line {frames[-1].lineno})" if frames else ""
+    where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}; correct the plugin, or its name"
 
 

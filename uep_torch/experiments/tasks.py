@@ -133,7 +133,7 @@ def losses_of(task: str, output: Any, target: Any, examples: int) -> Tensor:
             if isinstance(losses, Tensor)
             else type(losses).__name__
         )
-        remedy = "use reduction='none', and take the mean over any other dimension"
+        remedy = "use reduction='none', and then the mean over any other dimension, as by .flatten(1).mean(1)"
         raise fault(
             task, "loss", f"must give one loss for each example, ({examples},), not {given}; {remedy}"
         )

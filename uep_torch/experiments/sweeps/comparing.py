@@ -55,15 +55,11 @@ def compare(
     }
     points, trials = grid.points(values, axes, baselines=baselines), None
     if tune := tuning.checked(tune, points):
-        candidates = [
-            placed(run, output.folder) for run in combinations.build_each(points, quietly=True) if run
-        ]
-        measure = tables.Measure.of(
-            [run.validation for run in candidates],
-            _try_the_task([*map(Inputs.read, candidates)]),
-            targets,
-            True,
-        )
+        built = filter(None, combinations.build_each(points, quietly=True))
+        candidates = [Inputs.read(placed(run, output.folder)) for run in built]
+        reusing.require_current(candidates, output.folder)
+        validation = [each.settings.validation for each in candidates]
+        measure = tables.Measure.of(validation, _try_the_task(candidates), targets, True)
         points, trials = tuning.tuned(points, tune, measure, output.folder, jobs)
     cells = grid.cells(points, axes, output.folder, tune)
     if against:

@@ -69,8 +69,9 @@ def _pairs(text: str) -> list[tuple[str, Any]]:
     for key, equals, value in (part.partition("=") for part in rest.split(",")):
         if not (key.strip() and equals and value.strip()):
             raise ValueError(
-                "write SCHEME:KEY=VALUE,KEY=VALUE, as in ew:tmax=1,rescale=true. For a value with a comma, "
-                "write the contender as a table in a --config file"
+                "write SCHEME:KEY=VALUE,KEY=VALUE, as in ew:tmax=1,rescale=true. To sweep, repeat the key: "
+                "ew:quorum=1,quorum=3. For a value with a comma, write the contender as a table in a "
+                "--config file"
             )
         pairs.append((key, value.strip()))
     return pairs

@@ -22,7 +22,7 @@ def unfinished(runs: Sequence[Settings]) -> list[Settings]:
     for run in runs:
         folders[run].check_usable(run)
     unchecked = {run: reason for run in made_from if (reason := inputs[run].why_unchecked(made_from[run]))}
-    _refuse_changed_code([run for run in made_from if run not in unchecked])
+    _refuse_changed_code([folders[run] for run in made_from if run not in unchecked])
     for run in runs:
         if run in made_from and run not in unchecked:
             inputs[run].require_same(made_from[run], folders[run])
@@ -61,13 +61,28 @@ def require_one_code(runs: Sequence[Settings]) -> None:
     codes = [(RunFolder.of(run).read_summary() or {}).get("code", {}) for run in runs]
     versions = {(name, checksum) for code in codes for name, (_, checksum) in code.items()}
     if len(versions) > len(dict(versions)):
-        _refuse_changed_code(runs)
+        _refuse_changed_code(map(RunFolder.of, runs))
 
 
-def _refuse_changed_code(runs: Sequence[Settings]) -> None:
+def require_current(candidates: Sequence[Inputs], out: Path) -> None:
+    """Refuse outdated runs of these schemes on this data, before a tuning takes its time."""
+    schemes, dataset = {each.settings.scheme for each in candidates}, candidates[0].dataset.name
+    found = (
+        RunFolder(path.parent) for name in schemes for path in sorted(out.glob(f"{name}*/seed*/summary.json"))
+    )
+    if any(each.fingerprint["plugins"] and not each.why_unchecked(each.fingerprint) for each in candidates):
+        _refuse_changed_code(
+            each
+            for each in found
+            if not each.path.parent.name.endswith("-earlier")
+            and (each.made_from() or {}).get("dataset") == dataset
+        )
+
+
+def _refuse_changed_code(folders: Iterable[RunFolder]) -> None:
     stale = {
         folder.path: file
-        for folder in map(RunFolder.of, runs)
+        for folder in folders
         if (file := user_code.changed((folder.made_from() or {}).get("code", {}), in_this_process=False))
     }
     for path, file in stale.items():

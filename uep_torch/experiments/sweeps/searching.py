@@ -42,23 +42,31 @@ def search(candidates: Sequence[Settings], seeds: Sequence[int], rates: Sequence
     def rank(each: Settings) -> tuple[float, ...]:
         return *tried[each].score, each.lr  # if all diverge, the lowest rate is the nearest to working
 
+    def beside(each: Settings) -> list[Settings]:
+        return [each.replace(lr=each.lr * factor) for factor in (2, 0.5)]
+
+    def close(some: Sequence[Settings]) -> list[Settings]:
+        return [each for each in some if tried[each].cost <= _SLACK * tried[first].cost]
+
     yield from attempt(*(candidates[0].replace(lr=rate) for rate in rates))
     for here in candidates:
         if rates:
             here = here.replace(lr=min(tried, key=rank).lr)
         yield from attempt(here)
         for _ in range(_MOST_MOVES if rates else 0):
-            yield from attempt(*(beside := [here.replace(lr=here.lr * factor) for factor in (2, 0.5)]))
-            if (better := min(here, *beside, key=rank)) == here:
+            yield from attempt(*beside(here))
+            if (better := min(here, *beside(here), key=rank)) == here:
                 break
             here = better
     first, *others = sorted(tried, key=rank)[:_FINALISTS]
-    close = [each for each in others if tried[each].cost <= _SLACK * tried[first].cost]
-    best, best_score = first, (math.inf, math.inf)
-    for each in [first, *close] if close else []:
+    best, best_score, finalists = first, (math.inf, math.inf), [first, *close(others)]
+    for count, each in enumerate(finalists if len(finalists) > 1 else [], 1):
         limit = best_score[0] * len(seeds) - tried[each].cost if best_score[0] < math.inf else math.inf
         verdicts = [tried[each], *(yield [Request(each.replace(seed=seed), limit) for seed in seeds[1:]])]
         costs, ends = zip(*(verdict.score for verdict in verdicts), strict=True)
         if (score := (statistics.fmean(costs), statistics.fmean(ends))) < best_score:
             best, best_score = each, score
+        if rates and best != first and count == len(finalists) < _MOST_MOVES:  # the winner has moved
+            yield from attempt(*(new := [other for other in beside(best) if other not in tried]))
+            finalists += close(new)
     return best

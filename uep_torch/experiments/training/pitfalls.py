@@ -78,3 +78,21 @@ def require_finite_data(task: str, batch: Examples, split: str) -> None:
             "data",
             f"has a NaN or an inf in its {split} examples, and so has the loss; remove or fill it",
         )
+
+
+def require_classes(task: str, output: Any, targets: Any) -> None:
+    """Refuse the default loss where it has no meaning. For one output it is always zero."""
+    if tasks.TASKS[task].loss or not (isinstance(output, Tensor) and isinstance(targets, Tensor)):
+        return
+    are_labels = not targets.is_floating_point() or (
+        targets.shape == output.shape
+        and targets.dim() > 1
+        and targets.min() >= 0
+        and (targets.sum(1) - 1).abs().max() < 0.02
+    )
+    if output.dim() < 2 or output.shape[1] < 2 or not are_labels:
+        raise UserError(
+            f"the task {task} has the default loss, the cross-entropy, which needs scores for two or "
+            "more classes, and labels or probabilities. Give register_task a loss, such as "
+            "loss=lambda output, target: (output - target).square().mean(1)"
+        )

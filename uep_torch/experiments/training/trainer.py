@@ -118,6 +118,8 @@ class Trainer:
         with self.learner.evaluating():
             with torch.no_grad():
                 output = self._output(batch)
+            if is_new:
+                pitfalls.require_classes(task, output, batch.targets)
             losses = [tasks.losses_of(task, output, batch.targets, batch.size) for _ in range(2)]
         if has_labels := tasks.has_accuracy(task, output, batch.targets):
             tasks.count_correct(task, output, batch.targets)
