@@ -157,7 +157,7 @@ def test_a_diverged_run_stops_with_a_message(uep_command):
     assert summary("run")["status"] == "diverged" and len(rows("run")) < 12
 
 
-@pytest.mark.parametrize("victim", ["close_epoch", "save_checkpoint", "_summarise"])
+@pytest.mark.parametrize("victim", ["_close_epoch", "save_checkpoint", "_summarise"])
 @pytest.mark.parametrize("calls", [0, 2])
 def test_resuming_after_an_interruption_gives_the_unbroken_run(
     uep_command, events, monkeypatch, victim, calls

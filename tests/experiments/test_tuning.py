@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import shutil
 import subprocess
 import sys
 import time
@@ -138,7 +139,9 @@ def test_a_killed_tuning_resumes_to_the_same_choices_and_an_edit_tunes_anew(uep_
     )
     assert all(path.stat().st_mtime_ns == then for path, then in kept.items())
     Path("line.py").write_text(PLUGIN.replace("/ 2", "/ 4"))
-    uep_command(flags, "--out killed", "--seeds 5 --max-steps 25", status=0)
+    for folder in Path("killed").glob("uncoded*"):
+        shutil.rmtree(folder)
+    uep_command(flags, "--out killed")
     assert all(
         json.loads(path.read_text())["code"] != {} and path.stat().st_mtime_ns > then
         for path, then in kept.items()
