@@ -54,6 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     if (own or arguments.only_also) and not others:
         raise UserError("--overhead and --only-also are for the latencies of --also-latency; add one")
+    if len({Path(each).name for each in others}) < len(others):
+        raise UserError("two of --also-latency would share a column's name; rename one file")
     settings_file.build({"charge_work": True, "overhead": own})
     known = study.contenders(study.LATENCIES[0], 0)
     for name in (names := set(arguments.contenders or known)) - known.keys():

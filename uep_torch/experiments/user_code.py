@@ -23,9 +23,8 @@ loaded: dict[str, Sequence[str]] = {}
 _OURS = Path(__file__).resolve().parents[1]
 _NOT_THE_USERS = (Path(sysconfig.get_path("stdlib")).resolve(), _OURS)
 #: What libraries read for themselves: modules, the system's files, and settings and caches.
-_NO_INPUT = re.compile(
-    rf"\.pyc?$|^/(proc|sys|dev|etc|usr)/|^{re.escape(str(Path.home()))}/\.|/torchinductor_"
-)
+_SYSTEM = "^/(proc|sys|dev|etc|usr/(local/)?(lib|lib64|share))/"
+_NO_INPUT = re.compile(rf"\.pyc?$|{_SYSTEM}|^{re.escape(Path.home().as_posix())}/\.|/torchinductor_")
 
 
 def checksum(source: bytes) -> str:
@@ -70,7 +69,8 @@ def watch_files() -> None:
         if event != "open" or arguments[2] & (os.O_WRONLY | os.O_RDWR) or isinstance(arguments[0], int):
             return
         path = Path(os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100 - a link may be changed too
-        if not _NO_INPUT.search(str(path)) and _is_users(path) and _is_read_for_a_module() and path.is_file():
+        is_input = not _NO_INPUT.search(path.as_posix()) and _is_users(path)
+        if is_input and _is_read_for_a_module() and path.is_file():
             name = f"./{path.relative_to(Path.cwd())}" if path.is_relative_to(Path.cwd()) else str(path)
             loaded[name] = [str(path), _checksum_of(path)]
 

@@ -7,7 +7,7 @@ from .cells import DATE, NUMBER, UNITS, is_data, is_time, to_float
 
 #: Names that can only mean a length of time. Those in `_TIME_NAME` may also mean a point in time.
 DURATION_NAME = re.compile(
-    r"latenc|latenz|duration|dauer|dur.e|elapsed|delay|round ?trip|response ?time$|\brtt\b|\btook\b"
+    r"latenc|latenz|duration|dauer|dur[é\ufffd]e|elapsed|delay|round ?trip|response ?time$|\brtt\b|\btook\b"
 )
 _TIME_NAME = re.compile(r"time(?!d? ?(stamp|out|zone))|zeit|second|\b(s|secs?|ms|us|µs|ns|millis)\b")
 _JUST_TIME = re.compile(r"(time|zeit)( ?[(\[]?\w{1,7}[)\]]?)?")
