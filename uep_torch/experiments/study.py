@@ -19,8 +19,8 @@ LATENCIES = ("exponential:rate=0.5", "shifted-exponential:shift=1,rate=1", "pare
 OVERHEADS = (0.0, 0.2, 0.4, 0.85)
 SAMPLED = "sample with mds"
 _MDS = {"scheme": "mds", "encoding": "factored"}
-_SAMPLES = {"sample": [1, 1 / 2, 1 / 4, 1 / 8, 1 / 16]}
-#: From the longest wait down. A long one needs few steps, and its time then cuts the later trials short.
+_SAMPLES = {"sample": [1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32]}
+#: The long waits come first. One needs few steps, and its time then cuts the later trials short.
 _QUORUMS = {"quorum": [8, 3, 1]}
 _PAPERS, _FIRST_CLASS, _BY_SIZE = [0.45, 0.35, 0.2], [1, 0, 0], [0.1, 0.2, 0.7]
 
@@ -28,12 +28,16 @@ _PAPERS, _FIRST_CLASS, _BY_SIZE = [0.45, 0.35, 0.2], [1, 0, 0], [0.1, 0.2, 0.7]
 def contenders(latency: str, overhead: float | None) -> dict[str, list[dict[str, Any]]]:
     """Each one's entries, among which it is tuned. With an overhead of None, work is not charged."""
     ew = {"scheme": "ew", "window_probs": [_PAPERS, _FIRST_CLASS], **_QUORUMS}
+    patient = {"scheme": "ew", "encoding": "factored", "window_probs": [_PAPERS, _BY_SIZE], "quorum": 12}
     found: dict[str, list[dict[str, Any]]] = {
         "mds": [_MDS],
         "wait for all": [{"scheme": "uncoded", "tmax": math.inf}],
-        "ew as in the paper": [{"scheme": "ew", **_QUORUMS}],
-        "ew": [{**ew, "encoding": "factored"}, {**ew, "partition": "cxr"}],
-        "importance": [{"scheme": "importance", "workers": [9, 15], **_QUORUMS}],
+        "ew as in the paper": [{"scheme": "ew", "quorum": [8, 3, 1, 12]}],
+        "ew": [{**ew, "encoding": "factored"}, {**ew, "partition": "cxr"}, patient],
+        "importance": [
+            {"scheme": "importance", "workers": [9, 15], **_QUORUMS},
+            {"scheme": "importance", "workers": [9, 15], "quorum": 5},
+        ],
     }
     if overhead is None:
         return found
@@ -61,6 +65,7 @@ def contenders(latency: str, overhead: float | None) -> dict[str, list[dict[str,
         "ew with queues": [
             {**queues, "scheme": "ew", "window_probs": [_PAPERS, _BY_SIZE], "quorum": [40, 12, 4]},
             {**queues, "scheme": "ew", "window_probs": _FIRST_CLASS, "quorum": 4},
+            {**queues, "scheme": "ew", "window_probs": _BY_SIZE, "quorum": 60},
         ],
         "sample with mds and queues": [queues | _SAMPLES],
     }
