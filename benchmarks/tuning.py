@@ -1,4 +1,4 @@
-"""Tuned `ew` against `mds` on MNIST, and tuning against a grid: `python -m benchmarks.tuning`."""
+"""Tuning against a grid, for `ew` and `mds` on MNIST: `python -m benchmarks.tuning`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ import uep_torch as uep
 TARGET, RATES = 0.95, [0.1, 0.2, 0.4, 0.8, 1.6]
 MDS = {"scheme": "mds", "encoding": "factored", "label": "mds"}
 EW = {"scheme": "ew", "quorum": [1, 3], "window_probs": [[0.45, 0.35, 0.2], [1, 0, 0]], "label": "ew"}
-LATENCIES = {"exponential": "exponential:rate=0.5", "shifted": "shifted-exponential:shift=1,rate=1"}
 
 
 def main() -> None:
@@ -24,13 +23,8 @@ def main() -> None:
     arguments = parser.parse_args()
     common: dict[str, Any] = {"charge_work": True, "shuffle": True, "epochs": 10, "stop_accuracy": TARGET}
     common |= {"targets": [TARGET], **({"data_dir": arguments.data_dir} if arguments.data_dir else {})}
-    for name, latency in LATENCIES.items():
-        tune, out = ["lr", "quorum", "window_probs"], arguments.out / name
-        print(
-            uep.compare(
-                schemes=[MDS, EW], latency=latency, lr=0.2, tune=tune, seeds=range(5), out=out, **common
-            )
-        )
+    tune, out = ["lr", "quorum", "window_probs"], arguments.out / "tuned"
+    print(uep.compare(schemes=[MDS, EW], lr=0.2, tune=tune, seeds=[0], out=out, **common))
     # The grid has the trials' seeds and examples, and each of its runs stops at the target too.
     out = arguments.out / "grid"
     grid = uep.compare(
@@ -38,7 +32,7 @@ def main() -> None:
     )
     summary, time = grid.summary, f"time_to_{TARGET}"
     summary.loc[summary[f"{time}_count"] < 3, f"{time}_mean"] = math.inf
-    trials = pd.read_csv(arguments.out / "exponential" / "tuning.csv")
+    trials = pd.read_csv(arguments.out / "tuned" / "tuning.csv")
     print(f"Steps: {trials['steps'].sum():,} in trials, {grid.runs['steps'].sum():,} in the grid. It chose")
     print(
         summary.loc[
