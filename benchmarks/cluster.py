@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask
 import distributed
 import numpy as np
 import psutil
@@ -153,6 +154,9 @@ def race(client: distributed.Client, arguments: argparse.Namespace) -> list[Reco
     base = Settings.of(lr=0.2, stop_accuracy=TARGET, eval_every=2, latency=f"exponential:rate={0.5 / UNIT}")
     base = base.replace(data_dir=arguments.data_dir, offline=True)
     real = {"backend": "dask", "scheduler": client.scheduler.address, "inject_delays": True}
+    keys = client.security  # the runs join this cluster, which admits only those who have them
+    tls = {"ca-file": keys.tls_ca_file, "client": {"cert": keys.tls_client_cert, "key": keys.tls_client_key}}
+    dask.config.set({"distributed.comm.tls": {**dask.config.get("distributed.comm.tls"), **tls}})
     records: list[Record] = []
     for name in arguments.racers:
         fields = RACERS[name]

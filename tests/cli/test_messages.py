@@ -205,3 +205,8 @@ def test_a_full_disk_is_one_line_and_the_run_resumes(uep_command, monkeypatch, e
     assert re.fullmatch("error: .*No space left.*\n", printed.rpartition("\r")[2])
     uep_command(SHORT, "--epochs 2 --run-dir run --resume")
     assert losses("run") == losses("whole") and events("run")["loss/train"] == events("whole")["loss/train"]
+
+
+@pytest.mark.parametrize("flags", ["train mnist --backend dask --scheduler", "compare --cluster"])
+def test_a_tls_address_without_credentials_is_one_line(uep_command, flags):
+    assert "needs TLS credentials" in uep_command(flags, "tls://127.0.0.1:1 --offline", status=1)

@@ -13,6 +13,7 @@ from typing import Any
 from ...backends.dask.backend import import_distributed
 from .. import plugins
 from ..errors import UserError
+from ..training.cluster import connect, distributed_or_refusal
 from .processes import Launcher
 
 #: On a worker: the launchers of each sweep that has not ended, and those of them that are idle.
@@ -52,22 +53,11 @@ class Cluster:
 @contextlib.contextmanager
 def connected(cluster: Any, out: Path, inputs: Sequence[str]) -> Iterator[Cluster]:
     """A checked cluster, from an address or a client. When the block ends, so do all its runs."""
-    try:
-        distributed, sweep = import_distributed(), secrets.token_hex(8)
-    except ImportError as error:
-        raise UserError(str(error)) from None
+    distributed, sweep = distributed_or_refusal(), secrets.token_hex(8)
     if not isinstance(cluster, str | distributed.Client):
         raise UserError(f"cluster must be a scheduler's address or a Dask Client, not {cluster!r}")
     with contextlib.ExitStack() as stack:
-        try:
-            is_address = isinstance(cluster, str)
-            client: Any = (
-                stack.enter_context(distributed.Client(cluster, set_as_default=False))
-                if is_address
-                else cluster
-            )
-        except (OSError, ValueError) as error:
-            raise UserError(f"cannot reach the scheduler at {cluster} ({error}); check its address") from None
+        client: Any = stack.enter_context(connect(cluster)) if isinstance(cluster, str) else cluster
         out.mkdir(parents=True, exist_ok=True)
         (marker := out.absolute() / f".sweep-{sweep}").touch()  # a folder of the same name is not enough
         stack.callback(marker.unlink)

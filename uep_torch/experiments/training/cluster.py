@@ -58,16 +58,42 @@ def local_cluster(workers: int) -> Iterator[dict[str, Any]]:
                 psutil.wait_procs([process], _STOP_SECONDS)
 
 
+def distributed_or_refusal() -> Any:
+    try:
+        return import_distributed()
+    except ImportError as error:
+        raise UserError(str(error)) from None
+
+
+def connect(address: str, **options: Any) -> contextlib.closing[Any]:
+    """A client of this scheduler, for a `with` block."""
+    distributed = distributed_or_refusal()
+    try:
+        if (
+            address.startswith("tls:")
+            and not (options.get("security") or distributed.Security()).tls_client_cert
+        ):
+            raise UserError(
+                f"{address} needs TLS credentials; set distributed.comm.tls in Dask's configuration"
+            )
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False, **options)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise UserError(
+            f"cannot reach a Dask scheduler at {address} ({error}); give the address that it printed, such "
+            "as tcp://HOST:8786"
+        ) from None
+    # If a message is in flight as the client closes, Dask logs a harmless traceback at the level INFO.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
+    return contextlib.closing(client)
+
+
 @contextlib.contextmanager
 def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
     """The config with the run's backend in it, connected for as long as the block lasts."""
     if settings.backend != CLUSTER or not settings.waits:
         yield config
         return
-    try:
-        distributed = import_distributed()
-    except ImportError as error:
-        raise UserError(str(error)) from None
+    distributed_or_refusal()
     with contextlib.ExitStack() as stack:
         workers = settings.local_workers or config.server.scheme.workers or UEPConfig().server.scheme.workers
         where = (
@@ -75,19 +101,5 @@ def backend_for(settings: Settings, config: UEPConfig) -> Iterator[UEPConfig]:
             if settings.scheduler
             else stack.enter_context(local_cluster(workers))
         )
-        try:
-            client = distributed.Client(
-                **where,
-                timeout=CONNECT_SECONDS,
-                set_as_default=False,
-                direct_to_workers=not settings.scheduler,
-            )
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise UserError(
-                f"cannot reach a Dask scheduler at {where['address']} ({error}); give the address that it "
-                "printed, such as tcp://HOST:8786"
-            ) from None
-        # If a message is in flight as the client closes, Dask logs a harmless traceback at the level INFO.
-        logging.getLogger("distributed.batched").setLevel(logging.WARNING)
-        stack.callback(client.close)
+        client = stack.enter_context(connect(**where, direct_to_workers=not settings.scheduler))
         yield dataclasses.replace(config, backend=DaskBackend(client, inject_delays=settings.inject_delays))
