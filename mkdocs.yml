@@ -27,6 +27,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
+            extensions: ["scripts/site_hooks.py:Defaults"]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

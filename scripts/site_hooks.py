@@ -1,9 +1,10 @@
-"""Hooks for MkDocs. They add the README, and the other files outside `docs/` that pages link to."""
+"""Hooks for MkDocs. They add the files outside `docs/` that pages link to, and show settings' defaults."""
 
 import re
 from pathlib import Path
 from typing import Any
 
+import griffe
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
@@ -27,3 +28,11 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """In the site, the root's files and the pages lie side by side."""
     return re.sub(r"\]\((docs|\.\.)/", "](", markdown)
+
+
+class Defaults(griffe.Extension):
+    """Shows a field that is declared by `setting(default, ...)` with that default."""
+
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        if isinstance(attr.value, griffe.ExprCall) and str(attr.value.function) == "setting":
+            attr.value = attr.value.arguments[0]
