@@ -197,6 +197,11 @@ def tag_of(quantity: str, layer: str) -> str:
     return f"{quantity}/{'all_(layer)' if layer == 'all' else layer}"
 
 
+def without_workers(layer: nn.Module | None, kind: str) -> Product:
+    """The record of a product that torch computed by itself."""
+    return Product(layer, kind, 0, 0, (), 1.0, 0.0, None)
+
+
 def report(product: Product, error: Callable[[], Error], drawn: Draw | None = None) -> None:
     """Tell every open `observe` block of a product. `error()` is called for those that ask for it."""
     for products, wants_error in tuple(observers.values()):

@@ -22,8 +22,8 @@ from .axes import add_axes, read_axes
 from .flags import add_plugin, add_settings, count, description, nearby
 from .output import add_output, output_of
 
-#: The settings that bear on one product, and may have several values.
 _NOT_SWEPT = ("scheme", "partition", "tmax", "grad_threshold")
+#: The settings that bear on one product, and may have several values.
 _SWEPT = (
     *(each.name for each in fields(ProductFields) if each.name not in _NOT_SWEPT),
     "backend",

@@ -66,15 +66,15 @@ def run(arguments: argparse.Namespace) -> None:
         out, usual = out / "quick", usual[:1]
         given |= {"seeds": [0], "epochs": 1, "epoch_steps": 5, "validation": 100}
 
-    def rows_of(latency: str, overhead: float | None, names: Collection[str]) -> list[Any]:
+    def rows_of(latency: str, overhead: float | None, names: Collection[str], folder: Path) -> list[Any]:
         settings = {title: each | given for title, each in study.race(latency, overhead, names).items()}
-        return races.run(settings, study.TARGET, out, arguments.jobs)
+        return races.run(settings, study.TARGET, folder, arguments.jobs)
 
     workers = [*([] if arguments.only_also else usual), *((each, own) for each in others)]
-    rows = [row for each in workers for row in rows_of(*each, names)]
+    rows = [row for each in workers for row in rows_of(*each, names, out)]
     text = races.save(rows, study.TARGET, out / "time-to-accuracy.csv")
     if own:
-        out, path = out / "overhead", out / "overhead.csv"
-        pairs = {each: rows_of(others[0], each, ("mds", study.SAMPLED)) for each in (own, *study.OVERHEADS)}
-        study.save_gains(pairs, own, path)
+        rivals = "mds", study.SAMPLED
+        pairs = {each: rows_of(others[0], each, rivals, out / "overhead") for each in (own, *study.OVERHEADS)}
+        study.save_gains(pairs, own, out / "overhead.csv")
     print(f"\n{text}\nThe table, its CSV and a plot are in {nearby(arguments.out)}")

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from .._support.checks import plain, refuse
+from .._support.declaring import EXECUTION, setting
 from ..backends import Backend, DaskBackend, resolve
 from ..coding.bias import require_unbiased
 from ..coding.block_code import BlockCode
@@ -26,7 +27,7 @@ from ..latency.specs import from_fields
 from ..latency.waiting import WaitingRule
 from ..registry import SCHEMES, mistaken_for_built_in
 from . import rules
-from .fields import ProductFields
+from .fields import DEVICE, ProductFields
 
 #: CONTRIBUTING.md says what each version added. A missing field takes its default.
 FORMAT_VERSION = 6
@@ -92,7 +93,7 @@ class UEPConfig(ProductFields):
     """
 
     backend: str | Backend = "simulated"
-    device: torch.device | str | None = None
+    device: torch.device | str | None = setting(None, EXECUTION, "a run calls it product_device", DEVICE)
     #: The very object in `tmax`, if that was not given. `dataclasses.replace` passes both on.
     _default_tmax: dataclasses.InitVar[float | None] = None
 

@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import torch
 
 from .._support.checks import is_count, is_non_negative, is_number, is_positive
 from .._support.declaring import CODE, TRUE_OR_FALSE, WAITING, Rule, setting, tuple_of
 from ..coding.scheme_settings import WORKER_COUNT, CodeFields
 from ..latency import Exponential, Latency
 
+
+def _is_device(value: Any) -> bool:
+    try:
+        return isinstance(value, str | torch.device) and torch.device(value) is not None
+    except RuntimeError:
+        return False
+
+
+DEVICE: Rule = "a device such as 'cpu' or 'cuda:0'", _is_device
 FRACTION: Rule = "a fraction from 0 to 1", lambda value: is_number(value) and 0 <= value <= 1
 _SAMPLE: Rule = (
     "a fraction of the batch, above 0 and up to 1",

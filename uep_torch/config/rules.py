@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import torch
-
 from .._support.checks import unknown
 from .._support.declaring import broken_rules
 from ..backends import IN_PROCESS, Backend
@@ -62,13 +60,6 @@ def is_for_examples_only(c: Any, scheme: Any) -> bool:
     return scheme.gradient_code and settings.is_tiled and "class_sizes" not in scheme._reads(settings)
 
 
-def is_device(value: Any) -> bool:
-    try:
-        return isinstance(value, str | torch.device) and torch.device(value) is not None
-    except RuntimeError:
-        return False
-
-
 def _field_problems(c: Any) -> dict[str, str]:
     """What is wrong with each field on its own."""
     problems = {}
@@ -85,6 +76,4 @@ def _field_problems(c: Any) -> dict[str, str]:
         problems["scheme"] += ", or add your own with register_scheme (on the command line, --plugin FILE.py)"
     if "backend" in problems:
         problems["backend"] += ", or pass DaskBackend(client)"
-    if c.device is not None and not is_device(c.device):
-        problems["device"] = f"device must be a device such as 'cpu' or 'cuda:0', not {c.device!r}"
     return problems | broken_rules(c)

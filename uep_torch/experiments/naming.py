@@ -64,14 +64,8 @@ def words(settings: Settings, swept: Collection[str] = ()) -> dict[str, str]:
         left_out.add("workers")
     if settings.quorum and settings.tmax == float("inf"):
         left_out.add("tmax")
-    first = [
-        "policy",
-        "partition",
-        "tmax",
-        "quorum",
-        "level",
-        "sample",
-    ]  # stored runs are found by this order
+    # Stored runs are found by their names, so this order must stay.
+    first = ["policy", "partition", "tmax", "quorum", "level", "sample"]
     always = {"partition", "tmax", *swept}
     found = {"scheme": settings.scheme}
     usual_options = {

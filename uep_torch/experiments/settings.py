@@ -12,8 +12,7 @@ from .._support.declaring import CODE, EXECUTION, STORAGE, TRAINING, WAITING, Ru
 from ..backends import IN_PROCESS
 from ..coding.scheme_settings import code_of
 from ..config import UEPConfig, default_deadline
-from ..config.fields import FRACTION, ProductFields
-from ..config.rules import is_device
+from ..config.fields import DEVICE, FRACTION, ProductFields
 from ..gradient_coding import problems_for_examples
 from ..latency.specs import LATENCIES, parse_latency
 from ..nn.policy import NO_POLICY, POLICIES
@@ -30,7 +29,6 @@ _PROCESSES: Rule = (
     lambda value: is_count(value) and value <= MOST_PROCESSES,
 )
 _RATE: Rule = "a positive number below 1e38", lambda value: is_positive(value) and value < 1e38
-_DEVICE: Rule = "a device such as 'cpu' or 'cuda:0'", is_device
 
 
 def task_names() -> list[str]:
@@ -75,7 +73,7 @@ class Settings(ProductFields):
     inject_delays: bool = setting(
         False, EXECUTION, "delay Dask tasks by times drawn from --latency, in seconds"
     )
-    device: str = setting("cpu", EXECUTION, "where the whole run goes, such as cuda", _DEVICE, kind="name")
+    device: str = setting("cpu", EXECUTION, "where the whole run goes, such as cuda", DEVICE, kind="name")
     product_device: str | None = setting(None, EXECUTION, "where the block products alone go", kind="name")
     bfloat16: bool = setting(False, EXECUTION, "use bfloat16 autocast")
     channels_last: bool = setting(False, EXECUTION, "use the channels-last layout for convolutions")

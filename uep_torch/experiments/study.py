@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..config import UEPConfig
 from ..latency.specs import parse_latency
 from . import report
 from .report import Record
@@ -22,7 +23,7 @@ _MDS = {"scheme": "mds", "encoding": "factored"}
 _SAMPLES = {"sample": [1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32]}
 #: The long waits come first. One needs few steps, and its time then cuts the later trials short.
 _QUORUMS = {"quorum": [8, 3, 1]}
-_PAPERS, _FIRST_CLASS, _BY_SIZE = [0.45, 0.35, 0.2], [1, 0, 0], [0.1, 0.2, 0.7]
+_PAPERS, _FIRST_CLASS, _BY_SIZE = list(UEPConfig.window_probs), [1, 0, 0], [0.1, 0.2, 0.7]
 
 
 def contenders(latency: str, overhead: float | None) -> dict[str, list[dict[str, Any]]]:

@@ -22,8 +22,8 @@ Code = Mapping[str, Sequence[str]]
 loaded: dict[str, Sequence[str]] = {}
 _OURS = Path(__file__).resolve().parents[1]
 _NOT_THE_USERS = (Path(sysconfig.get_path("stdlib")).resolve(), _OURS)
-#: What libraries read for themselves: modules, the system's files, and settings and caches.
 _SYSTEM = "^/(proc|sys|dev|etc|usr/(local/)?(lib|lib64|share))/"
+#: What libraries read for themselves: modules, the system's files, and settings and caches.
 _NO_INPUT = re.compile(rf"\.pyc?$|{_SYSTEM}|^{re.escape(Path.home().as_posix())}/\.|/torchinductor_")
 
 
@@ -89,9 +89,8 @@ def _checksum_of(path: Path) -> str:
     if path.suffix == ".py":
         return checksum(path.read_bytes())
     status = path.stat()
-    return _digest(
-        path, status.st_ino, status.st_size, status.st_ctime_ns if status.st_size > 10**6 else object()
-    )
+    digest = _digest if status.st_size > 10**6 else _digest.__wrapped__  # a small file is always read
+    return digest(path, status.st_ino, status.st_size, status.st_ctime_ns)
 
 
 @functools.lru_cache(64)

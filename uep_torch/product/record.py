@@ -74,7 +74,7 @@ class Record:
 
     def product(self, layer: nn.Module | None) -> observing.Product:
         if self._facts is None:
-            return observing.Product(layer, self._kind, 0, 0, (), 1.0, 0.0, None)
+            return observing.without_workers(layer, self._kind)
         server, outcome, sampled = self._facts()
         if outcome.time is None:
             outcome = simulate_outcome(server, outcome.plan, replies=outcome.counted)

@@ -62,15 +62,26 @@ def measure_curves(
     waits = read_waits(config, counts, None)[0] + read_waits(config, None, deadlines)[0]
     operands = Matrices(*matrices) if matrices else Weighing(*weights.operands(config), STEP)
     losses = trial_losses(operands, config, waits, trials, after_each)
-    by_count, by_deadline = (None, None) if matrices else weights.closed_forms(config, counts, deadlines)
-    if matrices and has_closed_form(config, by_count=True):
-        energies = analysis.class_energies(*matrices, config)
-        by_count = np.asarray(analysis.expected_loss(config, energies, received=counts))
-    if matrices and has_closed_form(config, by_count=False):
-        energies = analysis.class_energies(*matrices, config)
-        by_deadline = np.asarray(analysis.expected_loss(config, energies, deadline=deadlines))
+    by_count, by_deadline = (
+        _closed_forms(*matrices, config, counts, deadlines)
+        if matrices
+        else weights.closed_forms(config, counts, deadlines)
+    )
     means, errors, split = losses.mean(0), losses.std(0, ddof=1) / math.sqrt(len(losses)), len(counts)
     return (
         Curve(np.array(counts), means[:split], errors[:split], by_count),
         Curve(np.array(deadlines), means[split:], errors[split:], by_deadline),
     )
+
+
+def _closed_forms(
+    a: Tensor, b: Tensor, config: UEPConfig, counts: Sequence[int], deadlines: Sequence[float]
+) -> list[np.ndarray | None]:
+    by_count, by_deadline = (has_closed_form(config, by_count=each) for each in (True, False))
+    if not (by_count or by_deadline):
+        return [None, None]
+    energies = analysis.class_energies(a, b, config)
+    return [
+        np.asarray(analysis.expected_loss(config, energies, received=counts)) if by_count else None,
+        np.asarray(analysis.expected_loss(config, energies, deadline=deadlines)) if by_deadline else None,
+    ]

@@ -64,7 +64,7 @@ class PacedGradients(Gradients):
         if exact := [kind for kind in kinds if kind not in sampled]:
             found.update(zip(exact, operation.exact(saved, exact), strict=True))
             for kind in exact if observing.observers else ():
-                self._report(observing.Product(None, kind, 0, 0, (), 1.0, 0.0, None), lambda: (0, 1), None)
+                self._report(observing.without_workers(None, kind), lambda: (0, 1), None)
         if sampled:
             self.configs, seed = dict.fromkeys(sampled, _config(share)), self._source.draw_seed()
             found.update(zip(sampled, super()._compute(operation, saved, sampled, seed), strict=True))
