@@ -1,52 +1,24 @@
 """A user's task gives the right values, or a refusal that names the remedy."""
 
-import collections
-import csv
 import dataclasses
-import json
 import math
-import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams.api_pb2 import STATUS_FAILURE
-from tensorboard.plugins.hparams.metadata import parse_session_end_info_plugin_data
 from torch import nn
 from torch.utils.data import TensorDataset, default_collate
 
 import uep_torch as uep
-from uep_torch._support.nested import moved, tensors_in
-from uep_torch.experiments import data, report, settings_file
+from tests.cli.small_task import COMPARE, TRAIN, X, Y, cross_entropy, register, summary, table
+from uep_torch.experiments import data, settings_file
 from uep_torch.experiments.settings import Settings
 from uep_torch.experiments.training.trainer import Trainer
-from uep_torch.latency import trace_file
 from uep_torch.tasks import DEFAULT_TYPES
 
-Y = torch.arange(640) % 4
-X = 5 * torch.eye(4)[Y] + torch.arange(2560).square().sin().view(640, 4)
 SCALE = nn.Parameter(torch.ones(()))
-TRAIN, COMPARE = "train own --scheme exact --lr 0.1 --run-dir run", "compare own --lr 0.1 --epochs 1 --jobs 1"
-
-
-def register(x=X, y=Y, **arguments):
-    usual = {"model": lambda: nn.Linear(4, 4), "data": lambda: (TensorDataset(x, y), TensorDataset(x, y))}
-    uep.register_task("own", **{**usual, **arguments})
-
-
-def summary(folder="run"):
-    return json.loads(Path(folder, "summary.json").read_text())
-
-
-def table(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
-
-
-def cross_entropy(output, target):
-    return F.cross_entropy(output, target, reduction="none")
 
 
 @pytest.mark.parametrize(
@@ -232,22 +204,6 @@ def test_a_resume_that_fails_changes_nothing(uep_command, fault):
     assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
 
 
-def test_an_optimizer_that_raises_on_an_overflow_has_diverged(uep_command, events):
-    def optimizer(parameters, lr):
-        sgd = torch.optim.SGD(parameters, lr)
-        sgd.register_step_pre_hook(lambda *_: torch.linalg.svd(parameters[0].grad) and None)
-        return sgd
-
-    def loss(output, target):
-        return (0 * output).sum(1).sqrt()  # it is finite, and its gradient is not
-
-    register(optimizer=optimizer, loss=loss, correct=False)
-    assert "0 (+1 diverged)" in uep_command(COMPARE, "--schemes exact --seeds 0")
-    loaded = EventAccumulator(str(*Path("runs/compare").glob("*/seed0"))).Reload()
-    ending = loaded.PluginTagToContent("hparams")["_hparams_/session_end_info"]
-    assert parse_session_end_info_plugin_data(ending).status == STATUS_FAILURE
-
-
 @pytest.mark.parametrize("on", ["weight", "output", "module"])
 def test_logging_the_error_calls_no_gradient_hook_twice(uep_command, on):
     calls = []
@@ -280,12 +236,6 @@ def test_evaluating_random_test_data_changes_no_step(uep_command):
     assert len({table(f"{every}/metrics.csv")[-1]["train_loss"] for every in (1, 100)}) == 1
 
 
-def test_a_layer_called_all_leaves_the_models_curves_alone(uep_command, events):
-    register(model=lambda: nn.Sequential(collections.OrderedDict(all=nn.Linear(4, 4), last=nn.Linear(4, 4))))
-    uep_command("train own --tmax 2 --epochs 1 --run-dir run")
-    assert [len(events("run")[f"recovered/{name}"]) for name in ("all", "all_(layer)")] == [1, 1]
-
-
 class Noisy(TensorDataset):
     def __init__(self, seed):
         super().__init__(X, Y)
@@ -309,94 +259,6 @@ def test_numpys_numbers_in_an_optimizer_resume_even_from_an_earlier_release(uep_
     saved["optimizer"]["param_groups"][0]["lr"] = 0.1 * np.sqrt(2)
     torch.save(saved, "run/checkpoint.pt")
     assert "20 steps" in uep_command(TRAIN, "--epochs 2 --resume")
-
-
-def test_any_container_of_tensors_moves():
-    from transformers import BatchEncoding
-
-    one, pair = torch.ones(1), collections.namedtuple("pair", "a b")
-    frozen = dataclasses.make_dataclass("frozen", ["a"], frozen=True)
-    batch = [BatchEncoding({"a": one}), collections.UserDict(a=[one]), pair(one, "text"), frozen(one)]
-    found = moved([*batch, types.MappingProxyType({"a": one})], "meta")
-    assert [each.device.type for each in tensors_in(found)] == ["meta"] * 5
-    assert list(map(type, found[:4])) == list(map(type, batch)) and all(
-        each.is_cpu for each in tensors_in(batch)
-    )
-
-
-@pytest.mark.parametrize("setting", ["device", "product_device"])
-def test_a_run_from_a_gpu_resumes_on_a_cpu_as_its_error_advises(uep_command, setting):
-    command = "train mnist --offline --epoch-steps 2 --run-dir run"
-    uep_command(command, "--epochs 1 --product-device cpu")
-    config = Path("run/config.toml")
-    config.write_text(config.read_text().replace(f'\n{setting} = "cpu"', f'\n{setting} = "cuda:99"'))
-    assert "use 'cpu'" in uep_command(command, "--epochs 2 --resume", status=1)
-    assert "4 steps" in uep_command(command, f"--epochs 2 --resume --{setting.replace('_', '-')} cpu")
-
-
-@pytest.mark.parametrize("name", ["a,b", 'a"b', "=1+1", "'=a", "a\nb"])
-def test_a_layers_name_stays_text_in_the_metrics_of_a_resumed_run(uep_command, events, name):
-    register(model=lambda: nn.Sequential(collections.OrderedDict({name: nn.Linear(4, 4)})))
-    for epochs in (1, 2):
-        uep_command(f"train own --tmax 4 --run-dir run --resume --epochs {epochs}")
-    with Path("run/metrics.csv").open(newline="") as file:
-        header, *rows = csv.reader(file)
-    assert header[-1] == "'" * ("=" in name) + f"{name}_waited" and all(row[len(header) - 1] for row in rows)
-    assert len(events("run")[f"waited/{name}"]) == 2
-
-
-def test_options_and_names_stay_text_and_stay_apart(uep_command, drawn):
-    uep.register_scheme("_tagged", type("Tagged", (uep.BlockCode,), {"default_options": {"tag": ""}}))
-    register()
-    tags = ["a+b", "a|b", "A+b", "é" * 140, "é" * 141]
-    flags = "--schemes _tagged --options " + " ".join(f"tag={tag}" for tag in tags)
-    uep_command(COMPARE, flags, "--tmax 9 --seeds 0 --max-steps 2")
-    assert len({row["folder"].casefold() for row in table("runs/compare/results.csv")}) == 5
-    printed = uep_command("loss --size 9 --trials 2 --deadlines 1", flags)
-    assert "a\\|b" in printed and len({row["run"] for row in table("runs/loss/loss.csv")}) == 5
-    assert [len(figure.legends[0].get_texts()) for figure in drawn] == [5, 5]
-    report.write_csv(Path("a.csv"), [{"=a": "=b", "c": -1.5, "d": "-x"}])
-    assert Path("a.csv").read_text() == "'=a,c,d\n'=b,-1.5,'-x\n"
-
-
-@pytest.mark.parametrize(
-    "loss", [cross_entropy, lambda output, y: -torch.distributions.Categorical(logits=output).log_prob(y)]
-)
-def test_a_seed_that_diverges_neither_ends_a_comparison_nor_cuts_the_others_short(uep_command, drawn, loss):
-    def optimizer(parameters, lr):
-        sgd = torch.optim.SGD(parameters, lr)
-        if torch.initial_seed() != np.random.SeedSequence([0, 0]).generate_state(1)[0]:  # that of --seed 0
-            sgd.register_step_post_hook(lambda *_: parameters[0].data.fill_(math.nan))
-        return sgd
-
-    register(optimizer=optimizer, loss=loss, correct=lambda output, y: output.argmax(1) == y)
-    assert "1 (+1 diverged)" in uep_command(
-        COMPARE, "--schemes ew --tmax 4 --seeds 0 1 --eval-every 2 --targets 0.01"
-    )
-    assert [len(axes.lines[0].get_xdata()) for axes in drawn[0].axes] == [10, 5]
-    assert "1 of 2 seeds diverged" in drawn[0].legends[0].get_texts()[0].get_text()
-
-
-@pytest.mark.filterwarnings("ignore:overflow")
-def test_a_comparison_in_which_all_diverge_or_wait_for_ever_has_its_table(uep_command):
-    register(x=X * 1e25)
-    assert "0 (+2 diverged)" in uep_command(COMPARE, "--schemes ew --tmax 9 --seeds 0 1")
-    register()
-    flags = "--schemes uncoded --tmax 1e308 --latency exponential:rate=1e-308 --seeds 0 1 --out long"
-    assert "| inf " in uep_command(COMPARE, flags)
-
-
-def test_each_trace_of_a_sweep_is_read_once(uep_command, monkeypatch):
-    read, real = [], trace_file.read_table
-    monkeypatch.setattr(
-        trace_file, "read_table", lambda path, how: (read.append(path.name), real(path, how))[1]
-    )
-    for number in range(5):
-        uep.Trace(np.full((2, 9), number + 1.0)).save(f"{number}.csv")
-    register()
-    latencies = " ".join(f"trace:{number}.csv" for number in range(5))
-    uep_command(COMPARE, "--schemes uncoded --tmax 9 --seeds 0 1 --max-steps 1 --latency", latencies)
-    assert sorted(read) == [f"{number}.csv" for number in range(5)]
 
 
 @pytest.mark.parametrize(("width", "y"), [(1, X[:, :1]), (1, X[:, 0]), (1, Y * 0), (4, X)])

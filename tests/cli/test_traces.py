@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import uep_torch as uep
+from tests.cli.small_task import COMPARE, register
+from uep_torch.latency import trace_file
 
 SHORT = "--offline --epoch-steps 4 --threads 1 --latency trace:times.csv"
 
@@ -63,3 +65,16 @@ def test_the_study_takes_a_trace_with_its_overhead(uep_command):
     assert "trace:times.csv, overhead 0.5" in uep_command("study --quick --offline --jobs 1", flags)
     assert column("runs/study/quick/overhead.csv", "overhead") == ["0", "0.2", "0.4", "0.5", "0.85"]
     assert Path("runs/study/quick/overhead.png").exists()
+
+
+def test_each_trace_of_a_sweep_is_read_once(uep_command, monkeypatch):
+    read, real = [], trace_file.read_table
+    monkeypatch.setattr(
+        trace_file, "read_table", lambda path, how: (read.append(path.name), real(path, how))[1]
+    )
+    for number in range(5):
+        uep.Trace(np.full((2, 9), number + 1.0)).save(f"{number}.csv")
+    register()
+    latencies = " ".join(f"trace:{number}.csv" for number in range(5))
+    uep_command(COMPARE, "--schemes uncoded --tmax 9 --seeds 0 1 --max-steps 1 --latency", latencies)
+    assert sorted(read) == [f"{number}.csv" for number in range(5)]
