@@ -25,10 +25,10 @@ def raced(curve, targets, warmup=0):
 
 
 @pytest.mark.parametrize("warmup", [0, 777])
-@pytest.mark.parametrize("true", [1, 13, 99, 101, 204, 731, 5001])
-def test_a_time_is_right_to_a_tenth_or_to_ten_steps(true, warmup):
+@pytest.mark.parametrize("true", [1, 2, 3, 13, 21, 51, 99, 101, 204, 731, 5001])
+def test_a_time_is_right_to_a_tenth(true, warmup):
     race, count = raced(np.arange(1, 7000) - warmup >= true, [0.5], warmup)
-    assert true <= race.times[0.5] <= max(true + 10, 1.1 * true) and not race.coarse and count < 90
+    assert true <= race.times[0.5] <= max(2, 1.1 * true) and not race.coarse and count < 125
 
 
 def test_a_noisy_curve_is_caught_when_it_first_touches_a_target():
@@ -44,7 +44,7 @@ def test_evaluating_for_targets_changes_no_step_and_a_later_target_is_marked(uep
     ours, true = (table(*Path(folder).glob("*/seed0/metrics.csv")) for folder in ("out", "true"))
     assert [row["train_loss"] for row in ours] == [row["train_loss"] for row in true]
     step = next(at for at, row in enumerate(true) if float(row["test_accuracy"]) >= 0.3)
-    bounds = [float(true[at]["simulated_time"]) for at in (step, step + 10)]
+    bounds = [float(true[at]["simulated_time"]) for at in (step, step + max(1, step // 10))]
     assert bounds[0] - 1e-6 <= float(table()[0]["time_to_0.3"]) <= bounds[1]
     assert "≤ marks runs" in uep_command(COMPARE, flags, "--targets 0.75")
     assert table()[0]["time_to_0.75_is_coarse"] == "True"

@@ -13,8 +13,8 @@ _CLOSER, _GAPS_SEEN = 10, 2
 
 
 def usual_gap(steps: int) -> int:
-    """The largest of 10, 20, 50, 100 and so on that is at most a tenth of the steps, or else 10."""
-    digits = str(max(steps // 10, 10))
+    """The largest of 1, 2, 5, 10, 20 and so on that is at most a tenth of the steps, or else 1."""
+    digits = str(max(steps // 10, 1))
     return max(each for each in (1, 2, 5) if each <= int(digits[0])) * 10 ** (len(digits) - 1)
 
 
@@ -56,7 +56,7 @@ class Race:
     def is_due(self) -> bool:
         """Whether the next row needs an evaluation."""
         is_close = self._limit is None and (self._is_near or self._batch_was_there)
-        gap = usual_gap(self._steps) // (_CLOSER if is_close else 1)
+        gap = usual_gap(self._steps // (_CLOSER if is_close else 1))
         return bool(self._ahead and self._steps) and not (self._steps + 1) % gap
 
     def add(self, row: Row) -> None:
@@ -71,7 +71,7 @@ class Race:
         value, before = self._sign * row[self._column], self._recent[-1][0] if self._recent else 0
         while self._ahead and value >= self._sign * self._ahead[0]:
             self.times[target := self._ahead.pop(0)] = row[self._clock]
-            if self._steps - before > max(10, before / 10):
+            if self._steps - before > max(2, before / 10):  # the first step is never due
                 self.coarse.add(target)
         self.is_over |= self._limit is not None and not self._ahead
         self._recent.append((self._steps, value))
