@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import TensorDataset
 
 import uep_torch as uep
+from tests.nn.test_modes import DERIVATIVES
 from uep_torch.experiments import data
 from uep_torch.experiments.settings import Settings
 from uep_torch.experiments.training.trainer import Trainer
@@ -108,13 +109,19 @@ def test_other_routes_are_exact_too(kind):
     torch.testing.assert_close(*found)
 
 
-def test_second_derivatives_are_exact_inside_the_block():
-    plain, x, found = nn.Linear(3, 2), torch.randn(4, 3, requires_grad=True), []
-    for each in (plain, uep.convert(copy.deepcopy(plain), uep.UEPConfig(tmax=0))):
-        with uep.exact_gradients():
-            (slope,) = torch.autograd.grad(each(x).sin().sum(), x, create_graph=True)
-            found.append(torch.autograd.grad(slope.square().sum(), each.weight))
-    torch.testing.assert_close(*found)
+@pytest.mark.parametrize("policy", [None, uep.Policy])
+@pytest.mark.parametrize("derive", DERIVATIVES.values(), ids=DERIVATIVES)
+def test_other_derivatives_are_exact_inside_the_block(derive, policy):
+    plain, x = nn.Sequential(nn.Linear(3, 2), nn.Tanh()), torch.randn(4, 3, requires_grad=True)
+    coded = uep.convert(copy.deepcopy(plain), uep.UEPConfig(tmax=0), policy=policy)
+    with uep.exact_gradients():
+        torch.testing.assert_close(derive(coded, x), derive(plain, x))
+
+
+def test_torch_func_passes_through_a_coded_mean_inside_the_block():
+    with uep.exact_gradients():
+        found = torch.func.grad(lambda x: uep.coded_mean(x.square(), uep.UEPConfig(tmax=0)))(torch.ones(4))
+    assert found.tolist() == [0.5] * 4
 
 
 def test_a_late_ranks_layers_are_exact(monkeypatch):

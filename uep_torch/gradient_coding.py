@@ -102,7 +102,7 @@ def _coded_mean(losses: Tensor, config: UEPConfig | None, importance: Tensor | N
         is_read = config.sample < 1 or not has_parts
         importance = importance.detach().abs().to(working_dtype(losses.dtype)) if is_read else None
     if in_transform():
-        if config.lossless:
+        if config.lossless or observing.exact_blocks:
             return losses.mean()
         raise RuntimeError(
             "torch.func and forward-mode AD cannot pass through a coded_mean that may lose replies; use "

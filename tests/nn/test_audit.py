@@ -42,6 +42,12 @@ def test_it_says_why_a_layer_was_exact_and_leaves_the_model_as_it_was():
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_changed_copy_of_a_row_keeps_its_sampled_fraction():
+    layer = uep.UEPLinear(20, 2, config=uep.UEPConfig(scheme="exact", sample=0.5))
+    (row,) = uep.audit(layer, lambda: layer(torch.randn(8, 20)).sum())
+    assert (row._replace(name="mine").sampled, row._replace(sampled=0.25).sampled) == (0.5, 0.25)
+
+
 def test_a_function_that_gives_no_loss_is_refused():
     with pytest.raises(TypeError, match="scalar loss"):
         uep.audit(nn.Linear(1, 1), lambda: None)

@@ -311,6 +311,13 @@ def test_a_copy_of_a_policy_knows_its_last_product():
     assert twin.policies[1].last == dataclasses.replace(last, layer=twin) and twin.policies[0].last is None
 
 
+def test_a_policy_that_outlives_its_layer_is_still_pickled():
+    policy = uep.UEPLinear(9, 9, policy=Counting).policies[1]
+    gc.collect()
+    twin = pickle.loads(pickle.dumps(policy))
+    assert (twin.layer, twin.kind, twin.calls) == (None, "weight_grad", 0)
+
+
 def test_threads_that_share_a_policy_take_turns():
     both = threading.Barrier(2)
 

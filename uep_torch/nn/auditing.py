@@ -50,6 +50,11 @@ class AuditRow(_Columns):
 
     sampled: float = 1.0
 
+    def _replace(self, **values: Any) -> AuditRow:  # type: ignore[override]
+        sampled = values.pop("sampled", self.sampled)
+        (row := super()._replace(**values)).sampled = sampled
+        return row
+
 
 class Audit(list[AuditRow]):
     """What `audit` returns: a list of `AuditRow` that prints as a table.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
+from .. import observing
 from .._support import torch_internals
 from ..config import UEPConfig, config_or_default
 from ..product import draw_seed
@@ -78,7 +79,8 @@ class CodedLayer(nn.Module):
             return self._plain_forward(input, weight)
         if not torch.compiler.is_compiling():
             if torch_internals.in_transform():
-                self._gradients.require_exact("A torch.func transform or forward-mode AD")
+                if not observing.exact_blocks:
+                    self._gradients.require_exact("A torch.func transform or forward-mode AD")
                 return self._plain_forward(input, weight)
             warn_of_late_layers(self)
         # Drawn even under no_grad: reentrant checkpointing must see the same later dropout masks twice.

@@ -39,8 +39,12 @@ class PolicyError(RuntimeError):
 class Seat:
     """The library's side of a policy: which gradient it decides, and the product that is under way."""
 
-    def __init__(self, layer: nn.Module, kind: str, name: str, earlier: dict[str, Any] | None = None) -> None:
-        self.layer, self.kind, self.name = weakref.ref(layer), kind, name
+    def __init__(
+        self, layer: nn.Module | None, kind: str, name: str, earlier: dict[str, Any] | None = None
+    ) -> None:
+        #: A policy may outlive its layer, and be pickled then.
+        self.layer: Callable[[], nn.Module | None] = (lambda: None) if layer is None else weakref.ref(layer)
+        self.kind, self.name = kind, name
         #: `DataParallel`'s replicas share a policy, and their threads take turns with it.
         self.turn = threading.RLock()
         self.coded: Coded | None = None
