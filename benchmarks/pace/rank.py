@@ -29,8 +29,8 @@ def run(rank: int, tasks: list[str], arguments: argparse.Namespace, port: int) -
         torch.cuda.set_device(device)
     os.environ.update(GLOO_SOCKET_IFNAME="lo", TOKENIZERS_PARALLELISM="false")
     torch.set_num_threads(1)
-    # The remedies take turns in one process, so each pace also sees the other models' optimizers.
-    warnings.filterwarnings("ignore", "keep_pace.*(still late|parameters outside)")
+    warnings.filterwarnings("ignore", "keep_pace.*still late")
+    warnings.filterwarnings("error", "keep_pace.*evenly split")  # it would time plain DDP as `balance`
     backend, store = "gloo" if device.type == "cpu" else "nccl", distributed.TCPStore("127.0.0.1", port)
     distributed.init_process_group(backend, store=store, rank=rank, world_size=2)
     workload = Workload(arguments.folder, device)

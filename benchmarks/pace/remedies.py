@@ -50,6 +50,8 @@ class Plain:
         self.model = job.workload.model(job.seed, dropout=job.dropout)
         self.ddp = DistributedDataParallel(self.model, gradient_as_bucket_view=True)
         self.recipe = sentences.Recipe(self.model, job.steps, RATE)
+        # The remedies take turns in one process, and `balance` refuses other models that have gradients.
+        self.recipe.optimizer.register_step_post_hook(lambda optimizer, *_: optimizer.zero_grad())
         self.examples, self.share = 0, 1.0
         self._batches = itertools.chain.from_iterable(itertools.repeat(self.loader()))
 
