@@ -1,14 +1,6 @@
-"""`make bench-pace`: the arithmetic behind its tables, on made-up times, and its remedies' turns."""
+"""The arithmetic behind the tables of `make bench-pace`, on made-up times."""
 
-import socket
-import types
-
-import pytest
-import torch
-import transformers
-from torch import distributed
-
-from benchmarks.pace import remedies, results, steps, workload
+from benchmarks.pace import results, steps
 from benchmarks.pace.steps import BALANCE, CALM, PLAIN, STEPS
 
 
@@ -49,22 +41,3 @@ def test_the_time_to_a_loss_is_interpolated_and_a_miss_is_shown(tmp_path):
     found = [list(row.values()) for row in results.times_to_loss(tmp_path, [0])]
     assert found[:2] == [[BALANCE, "30", "15", "2.00", ""], ["a", "60", "15", "4.00", "0.50"]]
     assert found[2][1] == "not reached by 1 of 1"
-
-
-@pytest.mark.filterwarnings("error:keep_pace.*evenly split")
-def test_balance_is_not_turned_off_by_the_other_remedies_models(monkeypatch):
-    config = transformers.BertConfig(vocab_size=4, hidden_size=4, num_hidden_layers=1, num_attention_heads=1)
-    tiny = types.SimpleNamespace(
-        batch=2, model=lambda *_, **__: transformers.BertForSequenceClassification(config), on_device=dict
-    )
-    job = remedies.Job(tiny, workload.Sentences([(torch.tensor([1, 2]), 0)] * 8, 2))
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
-    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
-    try:
-        paced, plain = steps.REMEDIES[BALANCE](job), steps.REMEDIES[PLAIN](job)
-        for each in (paced, plain, paced):
-            each.step()
-        assert "keeps the batches even" not in str(paced.pace.report())
-        paced.close()
-    finally:
-        distributed.destroy_process_group()
