@@ -110,7 +110,9 @@ def test_a_killed_run_keeps_its_default_deadline_and_the_unit_of_its_times(runs,
 def test_a_finished_comparison_is_read_and_not_run_again(runs, uep_command):
     before, printed = files_of_runs("runs/compare"), uep_command(COMPARED)
     assert files_of_runs("runs/compare") == before
-    assert_same_table(printed, Path("compared.txt").read_text().replace("not reached", "0 of 1 seen"))
+    stored = Path("compared.txt").read_text().replace("not reached", "0 of 1 seen")
+    # It was evaluated at every third of its 12 steps, so its time may be late by over a tenth.
+    assert_same_table(printed, stored.replace("97.23", "≤ 97.23"))
 
 
 def test_a_study_opens_and_a_new_one_keeps_its_runs_and_its_table(runs, uep_command):

@@ -50,7 +50,7 @@ class AuditRow(_Columns):
 
     sampled: float = 1.0
 
-    def _replace(self, **values: Any) -> AuditRow:  # type: ignore[override]
+    def _replace(self, **values: Any) -> AuditRow:
         sampled = values.pop("sampled", self.sampled)
         (row := super()._replace(**values)).sampled = sampled
         return row
